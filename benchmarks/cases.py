@@ -1,0 +1,160 @@
+"""The workloads of the sweep benchmark, each through `clipax.sweep` and as the plain idiom."""
+
+import dataclasses
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import clipax
+from clipax import problems, schedules
+
+
+def heavy_ball(step, max_norm, momentum):
+    return clipax.clipped_heavy_ball(schedules.power_decay(step), max_norm, momentum)
+
+
+def optax_heavy_ball(step, max_norm, momentum):
+    def learning_rate(count):
+        return step * (1 - momentum) * jax.lax.rsqrt(count + 1.0)
+
+    return optax.chain(optax.clip_by_global_norm(max_norm), optax.sgd(learning_rate, momentum))
+
+
+def adam(step, max_norm, momentum):
+    return optax.chain(optax.clip_by_global_norm(max_norm), optax.adam(step / 100, momentum))
+
+
+def phase_loss(x, example):
+    a, b = example
+    return jnp.abs((a @ x) ** 2 - b)
+
+
+def mlp_init(key):
+    first, second = jax.random.split(key)
+    return {
+        "w1": jax.random.normal(first, (10, 32)) / 3,
+        "b1": jnp.zeros(32),
+        "w2": jax.random.normal(second, (32,)) / 6,
+    }
+
+
+def mlp_loss(params, example):
+    a, b = example
+    return (jnp.tanh(a @ params["w1"] + params["b1"]) @ params["w2"] - b) ** 2
+
+
+@dataclasses.dataclass
+class Case:
+    name: str
+    target: float
+    steps: int = 15
+    seeds: int = 30
+    epochs: int = 50
+    m: int = 500
+    n: int = 50
+    batch_size: int = 1
+    full_grid: bool = False
+    adam: bool = False
+    mlp: bool = False
+
+    @property
+    def grid(self):
+        if self.full_grid:
+            steps = np.logspace(-2, 2, self.steps)
+            return {"step": steps, "max_norm": [10, np.inf], "momentum": [0, 0.9, 0.99]}
+        return {"step": np.logspace(-1, 0, self.steps), "max_norm": [10.0], "momentum": [0.9]}
+
+    @property
+    def points(self):
+        return np.float32(list(itertools.product(*self.grid.values())))
+
+    @property
+    def run_steps(self):
+        return len(self.points) * self.seeds * self.epochs * -(-self.m // self.batch_size)
+
+    def instances(self):
+        """A, b and the start for each seed, as NumPy arrays."""
+        problem = problems.phase_retrieval(self.m, self.n)
+        drawn = [problem.instance(seed) for seed in range(self.seeds)]
+        start = np.random.default_rng(0).standard_normal((self.seeds, self.n), np.float32)
+        return np.stack([x["a"] for x in drawn]), np.stack([x["b"] for x in drawn]), start
+
+    def mlp_data(self):
+        a = np.random.default_rng(0).standard_normal((self.m, 10), np.float32)
+        return jnp.asarray(a), jnp.sin(a[:, 0]) + a[:, 1] * a[:, 2]
+
+    def with_clipax(self):
+        """A function that returns the losses as (runs, epochs + 1)."""
+        problem = problems.phase_retrieval(self.m, self.n)
+        if self.mlp:
+            problem = problems.from_data(mlp_loss, self.mlp_data(), mlp_init)
+
+        def call():
+            result = clipax.sweep(
+                problem,
+                adam if self.adam else heavy_ball,
+                self.grid,
+                seeds=self.seeds,
+                epochs=self.epochs,
+                batch_size=self.batch_size,
+                progress=False,
+            )
+            return result["loss"].values.reshape(-1, self.epochs + 1)
+
+        return call
+
+    def with_plain_idiom(self):
+        """`jit(vmap(vmap(scan)))`. Its data is made beforehand and its results stay on device."""
+        loss = mlp_loss if self.mlp else phase_loss
+        shape = (-(-self.m // self.batch_size), *([self.batch_size] * (self.batch_size > 1)))
+
+        def mean_loss(params, examples):
+            return jnp.mean(loss(params, examples))
+
+        def run(point, data, start, key):
+            optimizer = (adam if self.adam else optax_heavy_ball)(*point)
+
+            def step(carry, index):
+                params, state = carry
+                gradient = jax.grad(mean_loss)(params, (data[0][index], data[1][index]))
+                updates, state = optimizer.update(gradient, state, params)
+                return (optax.apply_updates(params, updates), state), None
+
+            def epoch(carry, key):
+                carry, _ = jax.lax.scan(step, carry, jax.random.randint(key, shape, 0, self.m))
+                return carry, mean_loss(carry[0], data)
+
+            keys = jax.random.split(key, self.epochs)
+            (params, _), losses = jax.lax.scan(epoch, (start, optimizer.init(start)), keys)
+            return params, jnp.append(mean_loss(start, data), losses)
+
+        keys = jax.random.split(jax.random.key(0), self.seeds)
+        if self.mlp:
+            data, starts = self.mlp_data(), jax.vmap(mlp_init)(keys)
+        else:
+            *data, starts = map(jnp.asarray, self.instances())
+        over_grid = jax.vmap(run, (0, None, None, None))
+        program = jax.jit(jax.vmap(over_grid, (None, None if self.mlp else 0, 0, 0)))
+        points = tuple(jnp.asarray(self.points.T))
+        return lambda: program(points, data, starts, keys)[1].reshape(-1, self.epochs + 1)
+
+
+PAPER = Case("the paper's grid: 90 points, 30 seeds", 4, epochs=500, full_grid=True)
+OTHERS = [
+    Case("15 points, 30 seeds", 1.5),
+    Case("5 points, 20 seeds", 1.5, steps=5, seeds=20, epochs=100),
+    Case("10 points, 25 seeds, m = 100, n = 10", 1.5, 10, 25, epochs=500, m=100, n=10),
+    Case("8 points, 20 seeds, m = 2,000, n = 200", 1.5, 8, 20, epochs=10, m=2000, n=200),
+    Case("one run", 0.95, steps=1, seeds=1, epochs=2000),
+    Case("n = 5", 0.95, epochs=100, n=5),
+    Case("n = 500, 10 seeds", 0.95, seeds=10, epochs=15, n=500),
+    Case("n = 5,000, 4 seeds", 0.95, seeds=4, epochs=6, n=5000),
+    Case("batches of 32", 0.95, epochs=300, batch_size=32),
+    Case("Adam", 0.95, epochs=30, adam=True),
+    Case("Adam, 90 points", 0.95, epochs=10, adam=True, full_grid=True),
+    Case("MLP 10-32-1, 10 seeds", 0.95, seeds=10, epochs=15, mlp=True),
+    Case("MLP 10-32-1, 10 seeds, batches of 32", 0.95, seeds=10, batch_size=32, mlp=True),
+]

@@ -1,0 +1,51 @@
+"""What the benchmarks share: timing in alternation, and a description of the machine."""
+
+import os
+import platform
+import statistics
+import time
+from importlib import metadata
+from pathlib import Path
+
+import jax
+
+
+def timed(function):
+    began = time.perf_counter()
+    out = jax.block_until_ready(function())
+    return time.perf_counter() - began, out
+
+
+def alternate(functions, repeats):
+    """For each function: its first time, its median warm time, and its last output.
+
+    Turns alternate, so that a noisy neighbour slows every contender alike.
+    """
+    times, outputs = {name: [] for name in functions}, {}
+    for _ in range(repeats + 1):
+        for name, function in functions.items():
+            seconds, outputs[name] = timed(function)
+            times[name].append(seconds)
+    return {name: (t[0], statistics.median(t[1:]), outputs[name]) for name, t in times.items()}
+
+
+def describe_machine(*packages):
+    processor = platform.processor() or platform.machine()
+    if (info := Path("/proc/cpuinfo")).exists():
+        lines = [line for line in info.read_text().splitlines() if line.startswith("model name")]
+        processor = lines[0].partition(": ")[2] if lines else processor
+    names = ("jax", "optax", *packages)
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in names)
+    print(
+        f"{processor}, {os.cpu_count()} cores; {jax.device_count()} x "
+        f"{jax.devices()[0].device_kind}; Python {platform.python_version()}, {versions}\n"
+    )
+
+
+def header(*columns):
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -1,0 +1,64 @@
+"""Gradient clipping for optax, and fast sweeps of stochastic optimizers."""
+
+import importlib as _importlib
+import typing as _typing
+
+from clipax import schedules, thresholds
+from clipax.transforms.clipping import (
+    clip_by_global_norm_per_step,
+    clipped_heavy_ball,
+    clipped_sgd,
+    scale_by_clipped_momentum,
+)
+from clipax.transforms.stats import ClipStats, clip_stats
+
+if _typing.TYPE_CHECKING:
+    from clipax import analysis, plots, problems
+    from clipax.analysis.storage import load, save
+    from clipax.engine.single import RunResult, run
+    from clipax.engine.stepping import Snapshot
+    from clipax.engine.sweep import sweep
+
+__all__ = [
+    "ClipStats",
+    "RunResult",
+    "Snapshot",
+    "analysis",
+    "clip_by_global_norm_per_step",
+    "clip_stats",
+    "clipped_heavy_ball",
+    "clipped_sgd",
+    "load",
+    "plots",
+    "problems",
+    "run",
+    "save",
+    "scale_by_clipped_momentum",
+    "schedules",
+    "sweep",
+    "thresholds",
+]
+
+# Loaded on first use, so that a training script pays for JAX and optax alone.
+_LAZY = {
+    "RunResult": "engine.single",
+    "Snapshot": "engine.stepping",
+    "load": "analysis.storage",
+    "run": "engine.single",
+    "save": "analysis.storage",
+    "sweep": "engine.sweep",
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name in _LAZY:
+        return getattr(_importlib.import_module(f"clipax.{_LAZY[name]}"), name)
+    if name in __all__:
+        return _importlib.import_module(f"clipax.{name}")
+    if name == "__version__":
+        return _importlib.import_module("importlib.metadata").version("clipax")
+    raise AttributeError(f"module 'clipax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

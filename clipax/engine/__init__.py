@@ -1,0 +1,1 @@
+"""One run; many runs in one program; devices; checkpoints."""

@@ -1,0 +1,109 @@
+"""Cutting a sweep into tiles, and choosing how a tile runs, from shapes and operations alone."""
+
+import dataclasses
+import math
+
+import jax
+
+from clipax.engine import xla_cpu
+from clipax.engine.method import Profile, nbytes
+
+# Below 48 lanes LLVM unrolls the loop over them into scalar code; past 128 there is nothing to gain.
+_MIN_LANES, _MAX_LANES, _VECTOR = 48, 128, 16
+# What a run costs in units of one lane, when lanes mix seeds and when runs are on the first axis.
+_MIXED_COST, _RUNS_FIRST_COST = 1.7, 5.0
+# Beyond this much state for a run, a tile of lanes falls out of the L2 cache.
+_MAX_LANE_BYTES = 4096
+# Beyond this much, the arithmetic of a step outweighs its dispatch.
+_MAX_FUSED_BYTES = 1 << 17
+# The state of a CPU tile with runs on the first axis.
+_TILE_BYTES = 1 << 18
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """A tile is `seeds` × `points` runs in one call of the compiled program."""
+
+    seeds: int
+    points: int
+    lanes: int = 0  # the length of the trailing axis of runs, or 0 to keep runs first
+    fused: bool = False  # whether the step loop is compiled as one function
+
+    @property
+    def runs(self) -> int:
+        return self.seeds * self.points
+
+    def count(self, seeds: int, points: int) -> int:
+        """How many tiles cover a sweep."""
+        return math.ceil(seeds / self.seeds) * math.ceil(points / self.points)
+
+    def nbytes(self, profile: Profile) -> int:
+        return max(self.runs, self.lanes) * profile.run_bytes + self.seeds * profile.seed_bytes
+
+
+def _even(total: int, most: int) -> int:
+    """The size of the fewest equal parts, none above `most`, that cover `total`."""
+    return math.ceil(total / math.ceil(total / max(most, 1)))
+
+
+def _runs_first(profile: Profile, seeds: int, points: int, workers: int, most: int, budget: int) -> Layout:
+    """The largest tiles of at most `most` runs that fit the budget and leave no worker idle."""
+    most = min(most, math.ceil(seeds * points / workers))
+    width = _even(points, min(most, (budget - profile.seed_bytes) // profile.run_bytes))
+    depth = min(most // width, budget // (width * profile.run_bytes + profile.seed_bytes))
+    layouts = [
+        Layout(_even(seeds, height), breadth)
+        for height in {depth, math.ceil(seeds / workers), depth // 2}
+        for breadth in {width, _even(points, math.ceil(width / workers))}
+        if height <= max(depth, 1)
+    ]
+    # Each tile is charged a few runs more, for its dispatch.
+    return min(layouts, key=lambda t: (_rounds(t, seeds, points, workers) * (t.runs + 0.05 * most), -t.points))
+
+
+def _rounds(layout: Layout, seeds: int, points: int, workers: int) -> int:
+    return math.ceil(layout.count(seeds, points) / workers)
+
+
+def _runs_last(seeds: int, points: int) -> list[Layout]:
+    layouts = []
+    for width in sorted({_even(points, most) for most in range(_VECTOR, _MAX_LANES + 1, _VECTOR)}):
+        for depth in range(1, min(seeds, _MAX_LANES // width) + 1):
+            lanes = max(_MIN_LANES, math.ceil(depth * width / _VECTOR) * _VECTOR)
+            layouts.append(Layout(depth, width, lanes, fused=True))
+    return layouts
+
+
+def choose(
+    profile: Profile, seeds: int, points: int, steps: int, platform: str, workers: int, budget: int
+) -> Layout:
+    """The layout for `workers` threads or devices, each of which may use `budget` bytes."""
+    if "conv_general_dilated" in profile.primitives:
+        # Batching over kernels makes a grouped convolution, which is slower than a loop over runs.
+        return Layout(1, 1)
+    if platform != "cpu":
+        return _runs_first(profile, seeds, points, workers, seeds * points, budget)
+
+    state_bytes = nbytes(profile.state)
+    plain = _runs_first(profile, seeds, points, workers, max(_TILE_BYTES // state_bytes, 1), budget)
+    dtypes = {leaf.dtype.name for leaf in jax.tree.leaves(profile.state)}
+    if (
+        not profile.primitives <= xla_cpu.FUSABLE
+        or not dtypes <= {"bool", "int32", "int64", "float32", "float64"}
+        or profile.matrix_products
+        or state_bytes > _MAX_FUSED_BYTES
+        or steps < 4
+    ):
+        return plain
+
+    def cost(layout: Layout) -> float:
+        if layout.lanes:
+            each = (layout.lanes + 4) * (1 if layout.seeds == 1 else _MIXED_COST)
+        else:
+            each = layout.runs * _RUNS_FIRST_COST
+        return _rounds(layout, seeds, points, workers) * each
+
+    layouts = [dataclasses.replace(plain, fused=True)]
+    if state_bytes <= _MAX_LANE_BYTES:
+        layouts += [t for t in _runs_last(seeds, points) if t.nbytes(profile) <= budget]
+    return min(layouts, key=cost)

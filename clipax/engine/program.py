@@ -1,0 +1,220 @@
+"""The two compiled functions of a sweep: one starts a tile of runs, the other advances it."""
+
+import concurrent.futures
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+
+from clipax.engine import lanes, stepping, xla_cpu
+from clipax.engine.layout import Layout
+from clipax.engine.method import Method, Point, cached, profile, shapes
+from clipax.problems.base import Problem
+
+
+class Chunk(NamedTuple):
+    """Steps `start` to `stop` of each of `epochs` epochs from `first`. Epoch 0 has no steps."""
+
+    first: Any
+    epochs: Any
+    start: Any
+    stop: Any
+    wanted: Any  # for each epoch, whether the user's metrics are recorded
+
+
+class Program(NamedTuple):
+    """Every array of a tile has a leading axis over devices. A state is a list of plain arrays."""
+
+    start: jax.stages.Compiled  # (problem, seeds, points) -> (shared, state)
+    advance: jax.stages.Compiled  # (problem, shared, points, state, chunk) -> (state, record)
+    capacity: int  # the most epochs in a chunk
+    spread: jax.sharding.Sharding
+    replicated: jax.sharding.Sharding
+    pace: list[int]  # one entry: how many steps a chunk should take, as last measured
+
+
+def flatten(tree: Any) -> list[jax.Array]:
+    return jax.tree.leaves(optax.tree.unwrap_random_key_data(tree))
+
+
+def unflatten(like: Any, leaves: list[Any]) -> Any:
+    def wrap(old: Any, new: Any) -> Any:
+        if not jnp.issubdtype(old.dtype, jax.dtypes.prng_key):
+            return new
+        return jax.random.wrap_key_data(new, dtype=old.dtype)
+
+    return jax.tree.map(wrap, like, jax.tree.structure(like).unflatten(leaves))
+
+
+def _map(function: Callable[..., Any], size: int, in_axes: tuple[int | None, ...]) -> Any:
+    """`vmap`, but for a single run: batched convolutions and gathers are slower even then."""
+    if size > 1:
+        return jax.vmap(function, in_axes, axis_size=size)
+
+    def single(*args: Any) -> Any:
+        pairs = zip(args, in_axes, strict=True)
+        out = function(*(x if a is None else jax.tree.map(lambda y: y[0], x) for x, a in pairs))
+        return jax.tree.map(lambda x: x[None], out)
+
+    return single
+
+
+def _each_run(layout: Layout, function: Callable[[Any, Point, Any], Any]) -> Any:
+    """Maps a function of (what a seed has, a grid point, a run's state) over a tile."""
+    return _map(_map(function, layout.points, (None, 0, 0)), layout.seeds, (0, None, 0))
+
+
+def _steps(method: Method, layout: Layout, problem: Problem, *args: Any) -> stepping.State:
+    """The step loop of one epoch, for a tile."""
+    seeds, points, state, draws, epoch, start, stop = args
+
+    def feeds(problem: Problem, seeds: Any, draws: Any, epoch: Any, index: Any) -> stepping.Feed:
+        def feed(seed: stepping.Seed, draws: stepping.Draws) -> stepping.Feed:
+            return stepping.feed(problem, method.plan, seed, draws, epoch, index)
+
+        return _map(feed, layout.seeds, (0, 0))(seeds, draws)
+
+    def loop(body: Callable[..., Any], points: Any, state: Any) -> Any:
+        def whole(sources: Any, points: Any, state: Any, start: Any, stop: Any) -> Any:
+            def one_step(index: jax.Array, state: Any) -> Any:
+                return body(sources[0], feeds(*sources, index), points, state)
+
+            return lax.fori_loop(start, stop, one_step, state)
+
+        operands = (problem, seeds, draws, epoch), points, state, start, stop
+        return xla_cpu.as_one_function(whole, *operands) if layout.fused else whole(*operands)
+
+    def runs_first(problem: Problem, feed: Any, points: Any, state: Any) -> Any:
+        step = _each_run(layout, lambda feed, point, run: method.step(problem, point, run, feed))
+        return step(feed, points, state)
+
+    if not layout.lanes:
+        return loop(runs_first, points, state)
+
+    # Spare lanes repeat the last run.
+    runs = np.minimum(np.arange(layout.lanes), layout.runs - 1)
+
+    def to_lanes(tree: Any, index: np.ndarray) -> Any:
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1)[..., index], tree)
+
+    def runs_last(problem: Problem, feed: Any, points: Any, state: Any) -> Any:
+        if layout.seeds == 1:
+            own, shared = None, jax.tree.map(lambda x: x[0], feed)
+        else:
+            own, shared = to_lanes(feed, runs // layout.points), None
+        return lanes.vmap_last(
+            lambda run, shared: method.step(problem, *run[:2], shared or run[2]),
+            (points, state, own),
+            shared,
+        )
+
+    flat = jax.tree.map(lambda x: x.reshape(layout.runs, *x.shape[2:]), state)
+    out = loop(runs_last, to_lanes(points, runs % layout.points), to_lanes(flat, runs))
+    return jax.tree.map(
+        lambda x, old: jnp.moveaxis(x[..., : layout.runs], -1, 0).reshape(old.shape), out, state
+    )
+
+
+def _start(method: Method, layout: Layout, problem: Problem, seeds: jax.Array, points: Any) -> Any:
+    def begin(seed: jax.Array) -> Any:
+        return stepping.begin(problem, jax.random.key(seed))
+
+    def start(first: Any, point: Point, _: None) -> stepping.State:
+        return stepping.start(method.plan, method.transform(point), first)
+
+    shared, first = _map(begin, layout.seeds, (0,))(seeds)
+    return flatten(shared), flatten(_each_run(layout, start)(first, points, None))
+
+
+def _advance(method: Method, layout: Layout, problem: Problem, *args: Any) -> Any:
+    shared, points, leaves, chunk = args
+    plan, like = method.plan, profile(method)
+    seeds = unflatten(like.seed, shared)
+    observe = _each_run(layout, lambda seed, _, state: stepping.observe(problem, seed, state))
+
+    def blank(like: Any, *lead: int) -> Any:
+        return jax.tree.map(lambda x: jnp.zeros((*lead, *x.shape), x.dtype), like)
+
+    def if_else(condition: Any, function: Callable[[], Any], other: Callable[[Any], Any]) -> Any:
+        traced = jax.jit(function)
+        return lax.cond(condition, traced, lambda: other(traced.eval_shape()))
+
+    def one_epoch(i: jax.Array, carry: Any) -> Any:
+        (state, record), epoch = carry, chunk.first + i
+        draw = _map(lambda seed: stepping.draw(problem, plan, seed, epoch), layout.seeds, (0,))
+        stop = jnp.where(epoch == 0, 0, chunk.stop)
+        state = _steps(
+            method, layout, problem, seeds, points, state, draw(seeds), epoch, chunk.start, stop
+        )
+        state, row = if_else(
+            chunk.stop == plan.steps,
+            lambda: observe(seeds, points, state),
+            lambda out: (state, blank(out[1])),
+        )
+        if plan.metrics:
+            metrics = _each_run(
+                layout, lambda seed, _, run: stepping.user_metrics(problem, plan, seed, run, epoch)
+            )
+            row |= if_else(chunk.wanted[i], lambda: metrics(seeds, points, state), blank)
+        return state, jax.tree.map(lambda all, x: all.at[i].set(x), record, row)
+
+    record = blank(like.record, len(chunk.wanted), layout.seeds, layout.points)
+    state, record = lax.fori_loop(0, chunk.epochs, one_epoch, (unflatten(like.state, leaves), record))
+    return flatten(state), record
+
+
+def _build(method: Method, layout: Layout, devices: tuple[jax.Device, ...]) -> Program:
+    mesh = jax.sharding.Mesh(np.array(devices), ("tiles",))
+    spread, replicated = (jax.NamedSharding(mesh, spec) for spec in (jax.P("tiles"), jax.P()))
+
+    def trace(function: Callable[..., Any], args: Any, tiled: tuple[bool, ...]) -> Any:
+        shardings = tuple(spread if flag else replicated for flag in tiled)
+        on_device = _map(
+            functools.partial(function, method, layout), 1, tuple(0 if t else None for t in tiled)
+        )
+        if len(devices) > 1:
+            specs = tuple(sharding.spec for sharding in shardings)
+            on_device = jax.shard_map(
+                on_device, mesh=mesh, in_specs=specs, out_specs=spread.spec, check_vma=False
+            )
+        return jax.jit(on_device, in_shardings=shardings, out_shardings=spread).lower(*args)
+
+    problem, point = method.arguments
+    seeds = jax.ShapeDtypeStruct((len(devices), layout.seeds), np.uint32)
+    points = jax.tree.map(lambda x: x.update(shape=(len(devices), layout.points)), point)
+    capacity = int(np.clip(2**16 // layout.runs, 8, 1024))
+    chunk = shapes(Chunk(*[np.int32(0)] * 4, np.zeros(capacity, bool)))
+    # Compiling releases the GIL, so one program compiles while the other is traced.
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        lowered = trace(_start, (problem, seeds, points), (False, True, True))
+        start = pool.submit(lowered.compile)
+        shared, state = shapes(lowered.out_info)
+        advance = trace(
+            _advance, (problem, shared, points, state, chunk), (False, True, True, True, False)
+        ).compile(xla_cpu.COMPILER_OPTIONS if layout.fused else None)
+    return Program(start.result(), advance, capacity, spread, replicated, [1])
+
+
+@cached
+def compile_program(method: Method, layout: Layout, devices: tuple[jax.Device, ...]) -> Program:
+    plain = dataclasses.replace(layout, lanes=0, fused=False)
+    if layout == plain or devices[0].platform != "cpu":
+        return _build(method, plain, devices)
+    try:
+        return _build(method, layout, devices)
+    except Exception as error:  # The tuned path rests on interfaces that any release may change.
+        program = _build(method, plain, devices)
+        warnings.warn(
+            f"clipax's tuned CPU path does not compile on JAX {jax.__version__} ({error!r}), so "
+            "the plain one runs instead. The results are the same.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return program

@@ -1,0 +1,49 @@
+"""The progress bar."""
+
+import sys
+import time
+import warnings
+
+from tqdm import TqdmWarning
+
+with warnings.catch_warnings():
+    # In a notebook without ipywidgets tqdm falls back to text, which is no cause for a warning.
+    warnings.simplefilter("ignore", TqdmWarning)
+    from tqdm.auto import tqdm
+
+_FORMAT = "{l_bar}{bar}| {n:.7g}/{total} epochs [{elapsed}<{remaining}]"
+
+
+class Progress:
+    """Counts epochs, averaged over the runs, since tiles finish one after another."""
+
+    def __init__(self, show: bool, runs: int, epochs: int, done: float) -> None:
+        """`done` is the share of the work that a checkpoint already holds."""
+        self._show, self._first, self._began, self._estimated = show, done, time.monotonic(), False
+        if show:
+            self._bar = tqdm(
+                desc=f"{runs:,} run{'s' * (runs > 1)}",
+                total=epochs,
+                initial=round(done * epochs, 2),
+                bar_format=_FORMAT,
+                smoothing=0,
+                miniters=0,
+            )
+
+    def update(self, done: float) -> None:
+        if not self._show:
+            return
+        self._bar.n = int(done * self._bar.total * 100) / 100
+        self._bar.update(0)
+
+    def estimate(self, seconds: float | None) -> None:
+        """Says once how long a long sweep will take, on a line that a log keeps."""
+        if self._show and not self._estimated and seconds and time.monotonic() - self._began > 5:
+            self._estimated = True
+            if seconds > 20:
+                left = tqdm.format_interval(seconds)
+                self._bar.write(f"Estimated time to go: {left}", file=sys.stderr)
+
+    def close(self) -> None:
+        if self._show:
+            self._bar.close()

@@ -1,0 +1,135 @@
+"""Users' arrays, lists and pandas objects as checked JAX arrays."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def _holds_no_array(node: Any) -> bool:
+    if isinstance(node, list | tuple):
+        return all(map(_holds_no_array, node))
+    return not isinstance(node, dict) and not getattr(node, "shape", ())
+
+
+def _is_array(node: Any) -> bool:
+    """A list of numbers, or of such lists, is one array. A list of arrays is a container."""
+    return isinstance(node, list) and _holds_no_array(node)
+
+
+def _locator(name: str, leaf: Any) -> Callable[[tuple[int, ...]], str]:
+    """Names an entry as its owner would, with the labels of a DataFrame or Series."""
+
+    def locate(position: tuple[int, ...]) -> str:
+        if not position:
+            return name
+        row, *columns = map(int, position)
+        place = f"{name}, row {row}"
+        if hasattr(leaf, "iloc"):
+            label = leaf.index[row : row + 1].tolist()[0]
+            place += "" if label == row else f" (index {label!r})"
+            column = leaf.columns.tolist()[columns[0]] if columns else leaf.name
+            return place if column is None else f"{place}, column {column!r}"
+        return f"{place}, column {', '.join(map(str, columns))}" if columns else place
+
+    return locate
+
+
+def _is_number(text: Any) -> bool:
+    try:
+        float(text)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _from_objects(objects: np.ndarray, locate: Callable[[tuple[int, ...]], str]) -> np.ndarray:
+    """Numbers from an array of Python objects, with NaN for those that are missing."""
+    flat = objects.ravel().tolist()
+    flat = [np.nan if x is None or type(x).__name__ == "NAType" else x for x in flat]
+    wrong = [i for i, x in enumerate(flat) if not isinstance(x, numbers.Number | np.bool_)]
+    if wrong:
+        # One stray word makes a whole column of a CSV text: point at the word.
+        first = next((i for i in wrong if not _is_number(flat[i])), wrong[0])
+        raise TypeError(
+            f"{locate(tuple(np.unravel_index(first, objects.shape)))} holds {flat[first]!r}, which "
+            "is not a number. Drop or encode text and dates, or convert with pandas.to_numeric."
+        )
+    array = np.array(flat)
+    return (array.astype(float) if array.dtype == object else array).reshape(objects.shape)
+
+
+def _to_array(name: str, leaf: Any) -> jax.Array:
+    if isinstance(leaf, jax.core.Tracer):
+        return leaf
+    if np.ma.isMaskedArray(leaf):
+        leaf = leaf.astype(float).filled(np.nan) if np.ma.is_masked(leaf) else leaf.data
+    locate = _locator(name, leaf)
+    try:
+        array = np.asarray(leaf)
+    except ValueError:
+        raise ValueError(
+            f"{name} is a list whose rows differ in length. Make them equal, or if it lists "
+            "separate arrays, pass those as a tuple."
+        ) from None
+    if array.dtype.kind in "OUSMmT":
+        objects = array.astype(str) if array.dtype.kind in "Mm" else leaf
+        array = _from_objects(np.asarray(objects, object), locate)
+
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
+    with np.errstate(over="ignore"):
+        cast = array.astype(dtype, copy=False)
+    good = cast == array if dtype.kind in "iub" else np.isfinite(cast)
+    if not good.all():
+        position = tuple(np.unravel_index(np.argmin(good), good.shape))
+        value = array[position]
+        remedy = (
+            f"which {dtype} cannot hold. Rescale it, or turn on jax_enable_x64."
+            if np.isfinite(value)
+            else "but every entry must be finite. Drop or fill it."
+        )
+        shown = "NaN" if np.isnan(value) else value
+        raise ValueError(f"{locate(position)} is {shown}, {remedy}")
+    return leaf if isinstance(leaf, jax.Array) else jnp.array(cast)
+
+
+def as_arrays(name: str, tree: Any) -> Any:
+    """The pytree with a finite JAX array for each leaf."""
+    return jax.tree.map_with_path(
+        lambda path, leaf: _to_array(name + jax.tree_util.keystr(path), leaf),
+        tree,
+        is_leaf=_is_array,
+    )
+
+
+def as_rows(name: str, data: Any) -> Any:
+    """`as_arrays`, where the leaves must share a first axis that is not empty."""
+    data = as_arrays(name, data)
+    leaves = jax.tree.leaves_with_path(data)
+    shapes = {name + jax.tree_util.keystr(path): leaf.shape for path, leaf in leaves}
+    for place, shape in shapes.items():
+        if not shape:
+            raise ValueError(
+                f"{place} is a single number. Pass arrays with one row for each example, and put "
+                "constants in the loss."
+            )
+    if len({shape[0] for shape in shapes.values()}) > 1:
+        counts = ", ".join(f"{place} has {shape[0]}" for place, shape in shapes.items())
+        raise ValueError(
+            f"{name} has unequal numbers of rows: {counts}. Give every array one row an example."
+        )
+    if not leaves or not len(leaves[0][1]):
+        raise ValueError(f"{name} has no rows. Pass at least one example.")
+    return data
+
+
+def describe(tree: Any) -> str:
+    """The structure and shapes of a pytree, without its values."""
+    return str(jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", tree)).replace("'", "")
+
+
+def function_name(function: Any) -> str:
+    return getattr(function, "__name__", type(function).__name__)

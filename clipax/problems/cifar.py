@@ -1,0 +1,87 @@
+"""The paper's image classification: ResNet-18 on CIFAR-10."""
+
+import importlib.util
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from clipax import _checks
+from clipax.problems import cifar_files
+from clipax.problems.base import Problem
+from clipax.problems.network import from_flax
+
+_MEAN = np.float32([0.4914, 0.4822, 0.4465]).reshape(1, 1, 1, 3)
+_STD = np.float32([0.2470, 0.2435, 0.2616]).reshape(1, 1, 1, 3)
+
+
+def standardise(images: jax.Array) -> jax.Array:
+    return (images.astype(jnp.float32) / 255 - _MEAN) / _STD
+
+
+def crop_and_flip(key: jax.Array, images: jax.Array) -> jax.Array:
+    """Shifts each image by up to 4 pixels either way, filling with black, and mirrors half."""
+    shift_key, flip_key = jax.random.split(key)
+    corners = jax.random.randint(shift_key, (len(images), 2), 0, 9, jnp.int32)
+    padded = jnp.pad(images, ((0, 0), (4, 4), (4, 4), (0, 0)))
+    crops = jax.vmap(lambda x, at: jax.lax.dynamic_slice(x, (*at, jnp.int32(0)), images.shape[1:]))(
+        padded, corners
+    )
+    flip = jax.random.bernoulli(flip_key, shape=(len(images), 1, 1, 1))
+    return jnp.where(flip, crops[:, :, ::-1], crops)
+
+
+def _accuracy(logits: jax.Array, labels: jax.Array) -> jax.Array:
+    return jnp.argmax(logits, axis=-1) == labels
+
+
+def cifar10(
+    path: str | os.PathLike[str],
+    *,
+    width: int = 64,
+    download: bool = False,
+    train_size: int | None = None,
+    test_size: int | None = None,
+) -> Problem:
+    """ResNet-18 on CIFAR-10, with batch norm, random crop and flip, and weight decay 5e-4.
+
+    It needs the `nn` extra. Results hold `train_loss`, `test_loss`, `train_accuracy` and
+    `test_accuracy`, the last two as shares.
+
+    Args:
+        path: Either official layout, binary or Python: its folder, that folder's parent, or the
+            `.tar.gz`. Nothing is extracted, and no code in a pickle is run.
+        width: The channels of the first stage. At 64 the network has 11,173,962 parameters.
+        download: Whether to fetch the binary archive into the folder `path` if no data is there.
+        train_size: Use only this many training images.
+        test_size: Use only this many test images.
+
+    Returns:
+        A problem for `clipax.sweep` and `clipax.run`.
+
+    References:
+        Krizhevsky (2009), Learning Multiple Layers of Features from Tiny Images.
+    """
+    width = _checks.integer("width", width)
+    for name, size in (("train_size", train_size), ("test_size", test_size)):
+        if size is not None:
+            _checks.integer(name, size)
+    if importlib.util.find_spec("flax") is None:
+        raise ImportError(
+            "CIFAR-10 needs Flax, from the nn extra. In a clone of clipax, run: pip install '.[nn]'"
+        )
+    from clipax.problems.resnet import ResNet18
+
+    train, test = cifar_files.read(path, download=download)
+    return from_flax(
+        ResNet18(width),
+        optax.softmax_cross_entropy_with_integer_labels,
+        tuple(x[:train_size] for x in train),
+        tuple(x[:test_size] for x in test),
+        metrics={"accuracy": _accuracy},
+        preprocess=standardise,
+        augment=crop_and_flip,
+        weight_decay=5e-4,
+    )

@@ -1,0 +1,98 @@
+"""Convex functions of one variable, least at 0, whose gradients grow faster than linearly."""
+
+import abc
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from clipax import _checks
+from clipax.problems.base import Problem, batch_loss, pytree
+
+
+@pytree
+class Noisy(Problem):
+    """f(x, ξ) = f(x) + ξ·x with ξ normal: the gradient has variance noise² everywhere."""
+
+    x0: float
+    noise: float
+
+    @abc.abstractmethod
+    def _function(self, x: jax.Array) -> jax.Array: ...
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def _init(self, key: jax.Array) -> tuple[jax.Array, None]:
+        return jnp.asarray(self.x0, float), None
+
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+        return self.noise * jax.random.normal(key, shape)
+
+    def _examples(self, instance: Any, samples: jax.Array) -> Any:
+        return samples
+
+    def _loss(self, params: Any, state: Any, examples: Any, weights: Any, key: Any) -> Any:
+        noise = batch_loss(jnp.multiply, params, examples, weights)
+        return self._function(params) + noise, state
+
+    def _measure(self, instance: Any, params: Any, state: Any) -> dict[str, jax.Array]:
+        loss = self._function(params)
+        return {"loss": loss, "gap": loss, "distance": jnp.abs(params)}
+
+
+def _check(x0: float, noise: float) -> tuple[float, float]:
+    _checks.real("x0", x0, math.isfinite, "Pass a finite number.")
+    _checks.nonnegative("noise", noise)
+    return float(x0), float(noise)
+
+
+@pytree
+class _Quartic(Noisy):
+    epsilon: float
+    _name = "quartic"
+
+    def _function(self, x: jax.Array) -> jax.Array:
+        return x**4 / 4 + self.epsilon * x**2 / 2
+
+
+def quartic(epsilon: float = 1.0, x0: float = 2.0, noise: float = 0.0) -> Problem:
+    """The paper's Example 1: f(x) = x⁴/4 + ε·x²/2. An epoch is one step.
+
+    It grows quadratically from its minimum with μ = ε/2.
+
+    Args:
+        epsilon: The weight ε of the quadratic term.
+        x0: The start.
+        noise: The standard deviation σ of normal noise in each sampled gradient.
+
+    Returns:
+        A problem for `clipax.sweep` and `clipax.run`.
+    """
+    _checks.nonnegative("epsilon", epsilon)
+    return _Quartic(*_check(x0, noise), float(epsilon))
+
+
+@pytree
+class _Exponential(Noisy):
+    _name = "exponential"
+
+    def _function(self, x: jax.Array) -> jax.Array:
+        return 2 * jnp.sinh(x / 2) ** 2  # cosh(x) - 1, without its cancellation near 0
+
+
+def exponential(x0: float = 5.0, noise: float = 0.0) -> Problem:
+    """f(x) = cosh(x) - 1, a convex function of exponential growth. An epoch is one step.
+
+    It grows quadratically from its minimum with μ = 1/2.
+
+    Args:
+        x0: The start.
+        noise: The standard deviation σ of normal noise in each sampled gradient.
+
+    Returns:
+        A problem for `clipax.sweep` and `clipax.run`.
+    """
+    return _Exponential(*_check(x0, noise))

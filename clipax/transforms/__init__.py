@@ -1,0 +1,1 @@
+"""The norm and the projection, the optax transforms, and their statistics."""

@@ -1,0 +1,56 @@
+"""Which leaves of a pytree take part in clipping, and in which precision."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+
+def takes_part(leaf: Any) -> bool:
+    """True of float and complex leaves with entries. The rest pass through every transform."""
+    if not isinstance(leaf, float | complex) and not hasattr(leaf, "dtype"):
+        return False
+    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.inexact) and np.size(leaf) > 0
+
+
+def vector(tree: Any) -> list[jax.Array]:
+    """The leaves that take part."""
+    return [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree) if takes_part(leaf)]
+
+
+def precision(tree: Any) -> np.dtype:
+    """The real dtype to compute in: float64 if a leaf has double precision, else float32."""
+    double = any(jnp.finfo(leaf.dtype).bits > 32 for leaf in vector(tree))
+    return np.dtype("float64" if double else "float32")
+
+
+def dtype_for(leaf: Any, dtype: DTypeLike) -> np.dtype:
+    """`dtype`, made complex if the leaf is."""
+    if jnp.iscomplexobj(leaf):
+        return np.dtype("complex128" if jnp.finfo(dtype).bits > 32 else "complex64")
+    return jnp.dtype(dtype)
+
+
+def widen(leaf: jax.Array, dtype: DTypeLike) -> jax.Array:
+    return leaf.astype(dtype_for(leaf, dtype))
+
+
+def map_taking_part(function: Callable[..., jax.Array], tree: Any, *rest: Any) -> Any:
+    """Maps over the leaves that take part, keeping their dtypes."""
+
+    def apply(leaf: Any, *others: Any) -> Any:
+        if not takes_part(leaf):
+            return leaf
+        leaf = jnp.asarray(leaf)
+        return function(leaf, *others).astype(leaf.dtype)
+
+    return jax.tree.map(apply, tree, *rest, is_leaf=lambda leaf: leaf is None)
+
+
+def replace(tree: Any, new: list[jax.Array]) -> Any:
+    """`tree` with `new` in place of its `vector`, in the old dtypes."""
+    remaining = iter(new)
+    return map_taking_part(lambda _: next(remaining), tree)

@@ -1,0 +1,157 @@
+"""The 2-norm of a list of arrays and the projection onto a ball, over the whole exponent range.
+
+Every array here has at least single precision, and all have the same precision.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+
+Vector = list[jax.Array]
+
+
+class Norm(NamedTuple):
+    """A norm as `scaled / scale`, which can hold it even where its dtype cannot.
+
+    `scale` is a power of two, and `scaled` is finite if and only if every entry is.
+    """
+
+    scaled: jax.Array
+    scale: jax.Array
+
+
+def _total(terms: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(operator.add, terms)
+
+
+def _times(x: jax.Array, *factors: jax.Array) -> jax.Array:
+    """Multiplies by real factors one at a time, since their product may be out of range."""
+    if jnp.iscomplexobj(x):
+        return lax.complex(_times(x.real, *factors), _times(x.imag, *factors))
+    return functools.reduce(operator.mul, factors, x)
+
+
+def _real_parts(vector: Vector) -> Vector:
+    return [part for x in vector for part in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
+
+
+def _inner(left: Vector, right: Vector) -> jax.Array:
+    return _total(jnp.sum(x * y) for x, y in zip(*map(_real_parts, (left, right)), strict=True))
+
+
+def _unit(vector: Vector, norm: Norm, wanted: jax.Array) -> Vector:
+    """The unit vector where `wanted`, else zeros."""
+    inverse = 1 / jnp.where(wanted, norm.scaled, 1)
+    return [_times(jnp.where(wanted, x, 0), norm.scale, inverse) for x in vector]
+
+
+def _rescaled_squares(vector: Vector, shift: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The sums of squares of `vector * shift` and of `vector / shift`."""
+
+    def sums(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        # XLA on CPU stores the operand of a plain sum, but fuses those of a two-operand reduction.
+        x, zero = jnp.atleast_1d(x), jnp.zeros((), x.dtype)
+        squares = (jnp.square(x * shift), jnp.square(x * (1 / shift)))
+        up, down = lax.reduce(
+            squares, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (x.ndim - 1,)
+        )
+        return jnp.sum(up), jnp.sum(down)
+
+    up, down = zip(*map(sums, _real_parts(vector)), strict=True)
+    return _total(up), _total(down)
+
+
+@jax.custom_jvp
+def _norm(vector: Vector) -> Norm:
+    squares = _inner(vector, vector)
+    exponents = jnp.finfo(squares.dtype).maxexp
+    # 2**88 in float32: it brings any sum that fails the next test well inside the range.
+    shift = 2.0 ** (exponents * 11 // 16)
+    small, large = squares < 2.0 ** (-exponents // 2), squares == jnp.inf
+
+    def rescale(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        # Reading the carry stops XLA from lifting this work out of the loop.
+        up, down = _rescaled_squares(vector, jnp.where(carry[0], shift, jnp.ones_like(squares)))
+        return jnp.zeros_like(small), jnp.where(small, up, down)
+
+    # The loop runs once at most. Unlike a `cond`, it is skipped under `vmap` too when no member of
+    # the batch needs it, so the usual gradient is read only once.
+    _, squares = lax.while_loop(lambda carry: carry[0], rescale, (small | large, squares))
+    one = jnp.ones_like(squares)
+    return Norm(jnp.sqrt(squares), jnp.where(small, shift, jnp.where(large, 1 / shift, one)))
+
+
+@_norm.defjvp
+def _norm_jvp(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Norm, Norm]:
+    norm = _norm(*primals)
+    unit = _unit(*primals, norm, (norm.scaled > 0) & (norm.scaled < jnp.inf))
+    return norm, Norm(_inner(unit, *tangents) * norm.scale, jnp.zeros_like(norm.scale))
+
+
+@jax.custom_jvp
+def _value(vector: Vector, norm: Norm) -> jax.Array:
+    return norm.scaled / norm.scale
+
+
+@_value.defjvp
+def _value_jvp(primals: tuple[Vector, Norm], tangents: tuple[Vector, Norm]) -> Any:
+    # Going through `scaled` would pass the tangent through the scale, and out of range.
+    vector, norm = primals
+    unit = _unit(vector, norm, (norm.scaled > 0) & (norm.scaled < jnp.inf))
+    return _value(vector, norm), _inner(unit, tangents[0])
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def measure(vector: Vector, dtype: DTypeLike) -> tuple[Norm, jax.Array]:
+    """The norm, and its value as one number of `dtype`, which is inf if it does not fit."""
+    vector = vector or [jnp.zeros((), dtype)]
+    norm = _norm(vector)
+    return norm, _value(vector, norm).astype(dtype)
+
+
+def exceeds(norm: Norm, radius: jax.Array) -> jax.Array:
+    """Whether a finite vector lies outside the ball."""
+    return (norm.scaled > radius * norm.scale) & (norm.scaled < jnp.inf)
+
+
+def _ratio(norm: Norm, radius: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Two factors, neither above 1, whose product is min(1, radius / norm)."""
+    outside = exceeds(norm, radius)
+    radius = jnp.where(outside, radius, 1)
+    scaled, scale = (jnp.where(outside, x, 1) for x in norm)
+    ratio = radius * scale / scaled
+    whole = (ratio > 2.0**32 * jnp.finfo(ratio.dtype).tiny) | (radius == 0)
+    root = jnp.sqrt(jnp.where(whole, 1, radius)) * (jnp.sqrt(scale) * lax.rsqrt(scaled))
+    return jnp.where(whole, ratio, root), jnp.where(whole, 1, root)
+
+
+@jax.custom_jvp
+def project(vector: Vector, norm: Norm, radius: jax.Array) -> Vector:
+    """min(1, radius / ‖vector‖) · vector; all NaN if an entry is not finite or radius is not ≥ 0."""
+    valid = (norm.scaled < jnp.inf) & (radius >= 0)
+    first, second = _ratio(norm, radius)
+    first = jnp.where(valid, first, jnp.nan)
+    # Even multiplying by 1 would flush subnormal entries to zero.
+    inside = valid & ~exceeds(norm, radius)
+    return [jnp.where(inside, x, _times(x, first, second)) for x in vector]
+
+
+@project.defjvp
+def _project_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    """With u the unit vector: (radius / norm) · (dv - u·<u, dv>) + u · dradius, or dv inside."""
+    (vector, norm, radius), (d_vector, _, d_radius) = primals, tangents
+    if not vector:
+        return [], []
+    unit = _unit(vector, norm, exceeds(norm, radius))
+    along = _inner(unit, d_vector)
+    factors = (*_ratio(norm, radius), (radius != 0).astype(radius.dtype))
+    return project(vector, norm, radius), [
+        _times(dx - _times(u, along), *factors) + _times(u, d_radius)
+        for u, dx in zip(unit, d_vector, strict=True)
+    ]
