@@ -47,12 +47,16 @@ def _checkpointer() -> Any:
 def check_folder(folder: Any) -> Path:
     """The folder, made if need be, provided that it is empty or a checkpoint."""
     if not isinstance(folder, str | os.PathLike) or not str(folder) or "://" in str(folder):
-        raise ValueError(f"checkpoint must be a path, got {folder!r}. Pass a local or mounted folder.")
+        raise ValueError(
+            f"checkpoint must be a path, got {folder!r}. Pass a local or mounted folder."
+        )
     path = Path(folder).expanduser().resolve()
     if path.is_dir():
         names = sorted(entry.name for entry in path.iterdir())
         ours = (_files.SCRATCH, *((_MANIFEST, _PART) if _MANIFEST in names else ()))
-        if other := [n for n in names if not n.startswith(ours) and n not in _LEFT_BY_FILE_BROWSERS]:
+        if other := [
+            n for n in names if not n.startswith(ours) and n not in _LEFT_BY_FILE_BROWSERS
+        ]:
             raise ValueError(
                 f"checkpoint is {str(folder)!r}, which holds other files, such as {other[0]!r}. "
                 "Nothing was changed. Pass a new or empty folder."
@@ -78,7 +82,9 @@ class Checkpoint:
             self._open()
 
     def _refuse(self, reason: str, remedy: str = "Pass another folder.") -> ValueError:
-        return ValueError(f"checkpoint {str(self._folder)!r} {reason}. Nothing was changed. {remedy}")
+        return ValueError(
+            f"checkpoint {str(self._folder)!r} {reason}. Nothing was changed. {remedy}"
+        )
 
     def _open(self) -> None:
         try:

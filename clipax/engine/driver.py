@@ -154,7 +154,10 @@ class Driver:
         axes, groups = self._results.axes, self._groups()
         if not groups:
             return
-        runs, threads = len(axes.optimizers) * axes.points * len(axes.seeds), min(threads, len(groups))
+        runs, threads = (
+            len(axes.optimizers) * axes.points * len(axes.seeds),
+            min(threads, len(groups)),
+        )
         progress = Progress(show, runs, self._epochs, self._done / self._total)
         pool = concurrent.futures.ThreadPoolExecutor(threads, "clipax")
         try:

@@ -63,7 +63,9 @@ def _axis(name: Any, values: Any) -> np.ndarray:
             f"grid has the name {name!r}, which results use. Rename it, and optimizer's argument."
         )
     if not _is_list(values):
-        raise TypeError(f"{subject} must be a list of numbers, got {values!r}. Pass, say, [0.1, 1].")
+        raise TypeError(
+            f"{subject} must be a list of numbers, got {values!r}. Pass, say, [0.1, 1]."
+        )
     items = values.tolist() if hasattr(values, "tolist") else list(values)
     if not items:
         raise ValueError(f"{subject} is empty. Give it at least one value, or remove it.")

@@ -88,7 +88,10 @@ def _dot(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> jax.Array | No
     values = [_Value(value.array.astype(out.dtype), value.mapped) for value in values]
     if not contracted[0]:
         column = jnp.expand_dims(values[0].array, tuple(range(left.ndim, out.ndim)))
-        ends = [x if v.mapped else x[..., None] for x, v in zip((column, values[1].array), values, strict=True)]
+        ends = [
+            x if v.mapped else x[..., None]
+            for x, v in zip((column, values[1].array), values, strict=True)
+        ]
         return ends[0] * ends[1].reshape(*[1] * left.ndim, *ends[1].shape)
     if left.ndim == right.ndim == 1:
         return _sum_rows([value.array for value in values])

@@ -7,6 +7,7 @@ import jax
 
 from clipax.engine import xla_cpu
 from clipax.engine.method import Profile, nbytes
+from clipax.engine.plan import Plan
 
 # Below 48 lanes LLVM unrolls the loop over them into scalar code; past 128 there is nothing to gain.
 _MIN_LANES, _MAX_LANES, _VECTOR = 48, 128, 16
@@ -17,7 +18,7 @@ _MAX_LANE_BYTES = 4096
 # Beyond this much, the arithmetic of a step outweighs its dispatch.
 _MAX_FUSED_BYTES = 1 << 17
 # The state of a CPU tile with runs on the first axis.
-_TILE_BYTES = 1 << 18
+_TILE_BYTES = 1 << 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Layout:
 
     seeds: int
     points: int
-    lanes: int = 0  # the length of the trailing axis of runs, or 0 to keep runs first
+    lanes: bool = False  # whether the step loop keeps the runs on the last axis
     fused: bool = False  # whether the step loop is compiled as one function
 
     @property
@@ -38,7 +39,7 @@ class Layout:
         return math.ceil(seeds / self.seeds) * math.ceil(points / self.points)
 
     def nbytes(self, profile: Profile) -> int:
-        return max(self.runs, self.lanes) * profile.run_bytes + self.seeds * profile.seed_bytes
+        return self.runs * profile.run_bytes + self.seeds * profile.seed_bytes
 
 
 def _even(total: int, most: int) -> int:
@@ -46,7 +47,9 @@ def _even(total: int, most: int) -> int:
     return math.ceil(total / math.ceil(total / max(most, 1)))
 
 
-def _runs_first(profile: Profile, seeds: int, points: int, workers: int, most: int, budget: int) -> Layout:
+def _runs_first(
+    profile: Profile, seeds: int, points: int, workers: int, most: int, budget: int
+) -> Layout:
     """The largest tiles of at most `most` runs that fit the budget and leave no worker idle."""
     most = min(most, math.ceil(seeds * points / workers))
     width = _even(points, min(most, (budget - profile.seed_bytes) // profile.run_bytes))
@@ -58,24 +61,28 @@ def _runs_first(profile: Profile, seeds: int, points: int, workers: int, most: i
         if height <= max(depth, 1)
     ]
     # Each tile is charged a few runs more, for its dispatch.
-    return min(layouts, key=lambda t: (_rounds(t, seeds, points, workers) * (t.runs + 0.05 * most), -t.points))
+    return min(
+        layouts,
+        key=lambda t: (_rounds(t, seeds, points, workers) * (t.runs + 0.05 * most), -t.points),
+    )
 
 
 def _rounds(layout: Layout, seeds: int, points: int, workers: int) -> int:
     return math.ceil(layout.count(seeds, points) / workers)
 
 
-def _runs_last(seeds: int, points: int) -> list[Layout]:
-    layouts = []
-    for width in sorted({_even(points, most) for most in range(_VECTOR, _MAX_LANES + 1, _VECTOR)}):
-        for depth in range(1, min(seeds, _MAX_LANES // width) + 1):
-            lanes = max(_MIN_LANES, math.ceil(depth * width / _VECTOR) * _VECTOR)
-            layouts.append(Layout(depth, width, lanes, fused=True))
-    return layouts
+def _runs_last(seeds: int) -> list[Layout]:
+    """Tiles of whole vectors. One that is wider than the grid repeats the grid's last point."""
+    return [
+        Layout(depth, lanes // depth, lanes=True, fused=True)
+        for lanes in range(_MIN_LANES, _MAX_LANES + 1, _VECTOR)
+        for depth in range(1, min(seeds, lanes) + 1)
+        if lanes % depth == 0
+    ]
 
 
 def choose(
-    profile: Profile, seeds: int, points: int, steps: int, platform: str, workers: int, budget: int
+    profile: Profile, seeds: int, points: int, plan: Plan, platform: str, workers: int, budget: int
 ) -> Layout:
     """The layout for `workers` threads or devices, each of which may use `budget` bytes."""
     if "conv_general_dilated" in profile.primitives:
@@ -92,18 +99,19 @@ def choose(
         or not dtypes <= {"bool", "int32", "int64", "float32", "float64"}
         or profile.matrix_products
         or state_bytes > _MAX_FUSED_BYTES
-        or steps < 4
+        or plan.steps < 4
+        or plan.reshuffle
     ):
         return plain
 
     def cost(layout: Layout) -> float:
         if layout.lanes:
-            each = (layout.lanes + 4) * (1 if layout.seeds == 1 else _MIXED_COST)
+            each = (layout.runs + 4) * (1 if layout.seeds == 1 else _MIXED_COST)
         else:
             each = layout.runs * _RUNS_FIRST_COST
         return _rounds(layout, seeds, points, workers) * each
 
     layouts = [dataclasses.replace(plain, fused=True)]
     if state_bytes <= _MAX_LANE_BYTES:
-        layouts += [t for t in _runs_last(seeds, points) if t.nbytes(profile) <= budget]
+        layouts += [t for t in _runs_last(seeds) if t.nbytes(profile) <= budget]
     return min(layouts, key=cost)

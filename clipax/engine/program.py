@@ -73,53 +73,56 @@ def _each_run(layout: Layout, function: Callable[[Any, Point, Any], Any]) -> Any
 
 def _steps(method: Method, layout: Layout, problem: Problem, *args: Any) -> stepping.State:
     """The step loop of one epoch, for a tile."""
-    seeds, points, state, draws, epoch, start, stop = args
-
-    def feeds(problem: Problem, seeds: Any, draws: Any, epoch: Any, index: Any) -> stepping.Feed:
-        def feed(seed: stepping.Seed, draws: stepping.Draws) -> stepping.Feed:
-            return stepping.feed(problem, method.plan, seed, draws, epoch, index)
-
-        return _map(feed, layout.seeds, (0, 0))(seeds, draws)
+    seeds, points, state, epoch, start, stop = args
+    plan = method.plan
 
     def loop(body: Callable[..., Any], points: Any, state: Any) -> Any:
-        def whole(sources: Any, points: Any, state: Any, start: Any, stop: Any) -> Any:
+        def whole(problem: Problem, seeds: Any, points: Any, state: Any, *span: jax.Array) -> Any:
+            epoch, start, stop = span
+            draw = _map(lambda seed: stepping.draw(problem, plan, seed, epoch), layout.seeds, (0,))
+            draws = draw(seeds)
+
             def one_step(index: jax.Array, state: Any) -> Any:
-                return body(sources[0], feeds(*sources, index), points, state)
+                def feed(seed: stepping.Seed, draws: stepping.Draws) -> stepping.Feed:
+                    return stepping.feed(problem, plan, seed, draws, epoch, index)
+
+                return body(problem, _map(feed, layout.seeds, (0, 0))(seeds, draws), points, state)
 
             return lax.fori_loop(start, stop, one_step, state)
 
-        operands = (problem, seeds, draws, epoch), points, state, start, stop
+        operands = problem, seeds, points, state, epoch, start, stop
         return xla_cpu.as_one_function(whole, *operands) if layout.fused else whole(*operands)
 
     def runs_first(problem: Problem, feed: Any, points: Any, state: Any) -> Any:
         step = _each_run(layout, lambda feed, point, run: method.step(problem, point, run, feed))
         return step(feed, points, state)
 
-    if not layout.lanes:
-        return loop(runs_first, points, state)
-
-    # Spare lanes repeat the last run.
-    runs = np.minimum(np.arange(layout.lanes), layout.runs - 1)
-
-    def to_lanes(tree: Any, index: np.ndarray) -> Any:
-        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1)[..., index], tree)
-
     def runs_last(problem: Problem, feed: Any, points: Any, state: Any) -> Any:
         if layout.seeds == 1:
             own, shared = None, jax.tree.map(lambda x: x[0], feed)
         else:
-            own, shared = to_lanes(feed, runs // layout.points), None
+            own, shared = (
+                jax.tree.map(lambda x: jnp.repeat(_last(x), layout.points, -1), feed),
+                None,
+            )
         return lanes.vmap_last(
             lambda run, shared: method.step(problem, *run[:2], shared or run[2]),
             (points, state, own),
             shared,
         )
 
-    flat = jax.tree.map(lambda x: x.reshape(layout.runs, *x.shape[2:]), state)
-    out = loop(runs_last, to_lanes(points, runs % layout.points), to_lanes(flat, runs))
-    return jax.tree.map(
-        lambda x, old: jnp.moveaxis(x[..., : layout.runs], -1, 0).reshape(old.shape), out, state
+    if not layout.lanes:
+        return loop(runs_first, points, state)
+    out = loop(
+        runs_last,
+        jax.tree.map(lambda x: jnp.tile(x, layout.seeds), points),
+        jax.tree.map(lambda x: _last(x.reshape(layout.runs, *x.shape[2:])), state),
     )
+    return jax.tree.map(lambda x, old: jnp.moveaxis(x, -1, 0).reshape(old.shape), out, state)
+
+
+def _last(x: jax.Array) -> jax.Array:
+    return jnp.moveaxis(x, 0, -1)
 
 
 def _start(method: Method, layout: Layout, problem: Problem, seeds: jax.Array, points: Any) -> Any:
@@ -148,11 +151,8 @@ def _advance(method: Method, layout: Layout, problem: Problem, *args: Any) -> An
 
     def one_epoch(i: jax.Array, carry: Any) -> Any:
         (state, record), epoch = carry, chunk.first + i
-        draw = _map(lambda seed: stepping.draw(problem, plan, seed, epoch), layout.seeds, (0,))
         stop = jnp.where(epoch == 0, 0, chunk.stop)
-        state = _steps(
-            method, layout, problem, seeds, points, state, draw(seeds), epoch, chunk.start, stop
-        )
+        state = _steps(method, layout, problem, seeds, points, state, epoch, chunk.start, stop)
         state, row = if_else(
             chunk.stop == plan.steps,
             lambda: observe(seeds, points, state),
@@ -166,7 +166,9 @@ def _advance(method: Method, layout: Layout, problem: Problem, *args: Any) -> An
         return state, jax.tree.map(lambda all, x: all.at[i].set(x), record, row)
 
     record = blank(like.record, len(chunk.wanted), layout.seeds, layout.points)
-    state, record = lax.fori_loop(0, chunk.epochs, one_epoch, (unflatten(like.state, leaves), record))
+    state, record = lax.fori_loop(
+        0, chunk.epochs, one_epoch, (unflatten(like.state, leaves), record)
+    )
     return flatten(state), record
 
 
@@ -204,7 +206,7 @@ def _build(method: Method, layout: Layout, devices: tuple[jax.Device, ...]) -> P
 
 @cached
 def compile_program(method: Method, layout: Layout, devices: tuple[jax.Device, ...]) -> Program:
-    plain = dataclasses.replace(layout, lanes=0, fused=False)
+    plain = dataclasses.replace(layout, lanes=False, fused=False)
     if layout == plain or devices[0].platform != "cpu":
         return _build(method, plain, devices)
     try:

@@ -26,7 +26,9 @@ def finals(state: stepping.State, keep_params: bool) -> dict[str, Any]:
     if state.sampled is not None:
         trees |= {"sampled_params": state.sampled.params, "sampled_step": state.sampled.step}
     named = {}
-    for path, leaf in (item for tree in trees.items() for item in jax.tree.leaves_with_path(dict([tree]))):
+    for path, leaf in (
+        item for tree in trees.items() for item in jax.tree.leaves_with_path(dict([tree]))
+    ):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if name in named:
             raise ValueError(f"init has two parameters whose path reads {name!r}. Rename one.")

@@ -196,7 +196,9 @@ def observe(problem: Problem, seed: Seed, state: State) -> tuple[State, dict[str
         (state.params, state.model_state, state.sampled and state.sampled.params),
     )
     if state.sampled is not None:
-        sampled = Sampled(sampled, jnp.where(diverged, 0, state.sampled.step), state.sampled.arrival)
+        sampled = Sampled(
+            sampled, jnp.where(diverged, 0, state.sampled.step), state.sampled.arrival
+        )
     return State(params, model_state, state.opt_state, sampled, diverged), {
         name: jnp.where(diverged, lost_value(name), value) for name, value in values.items()
     }
@@ -219,7 +221,11 @@ def user_metrics(
         out = metric(snapshot)
         parts = {f"{name}.{k}": x for k, x in out.items()} if isinstance(out, dict) else {name: out}
         for label, value in parts.items():
-            if not isinstance(value, jax.typing.ArrayLike) or jnp.ndim(value) or jnp.iscomplexobj(value):
+            if (
+                not isinstance(value, jax.typing.ArrayLike)
+                or jnp.ndim(value)
+                or jnp.iscomplexobj(value)
+            ):
                 raise ValueError(
                     f"metrics[{name!r}] must return a real scalar or a dict of them, got "
                     f"{value!r}. Reduce it to one number."

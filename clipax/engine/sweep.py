@@ -18,7 +18,7 @@ from clipax.engine.driver import Driver, Job
 from clipax.engine.grid import Axes, make_axes
 from clipax.engine.identity import Identity
 from clipax.engine.method import Method, Profile, profile
-from clipax.engine.plan import make_plan
+from clipax.engine.plan import Plan, make_plan
 from clipax.engine.program import compile_program
 from clipax.engine.results import Results
 from clipax.engine.stepping import Snapshot
@@ -27,17 +27,19 @@ from clipax.problems.base import Problem
 Optimizer = optax.GradientTransformation | Callable[..., optax.GradientTransformation]
 
 
-def _choose_layout(like: Profile, axes: Axes, steps: int, ours: hardware.Resources) -> layout.Layout:
+def _choose_layout(
+    like: Profile, axes: Axes, plan: Plan, ours: hardware.Resources
+) -> layout.Layout:
     workers = len(ours.devices) * ours.threads * jax.process_count()
     platform, budget = ours.devices[0].platform, ours.budget // ours.threads
-    return layout.choose(like, len(axes.seeds), axes.points, steps, platform, workers, budget)
+    return layout.choose(like, len(axes.seeds), axes.points, plan, platform, workers, budget)
 
 
 def _agree(layouts: list[layout.Layout], resumed: bool) -> list[layout.Layout]:
     """The layouts of the first host that has a checkpoint, or else of the first host."""
     rows = hardware.gather(np.array([[resumed, *dataclasses.astuple(x)] for x in layouts]))
     chosen = rows[np.argmax(rows[:, 0, 0])].tolist()
-    return [layout.Layout(*row[1:-1], fused=bool(row[-1])) for row in chosen]
+    return [layout.Layout(*row[1:3], *map(bool, row[3:])) for row in chosen]
 
 
 def sweep(
@@ -127,7 +129,7 @@ def sweep(
 
     # A checkpoint keeps its layouts, since another layout would round differently.
     saved = store.layouts if store else None
-    fresh = (_choose_layout(like, axes, plan.steps, ours) for like in profiles)
+    fresh = (_choose_layout(like, axes, plan, ours) for like in profiles)
     layouts = _agree(saved or list(fresh), resumed=saved is not None)
 
     with hardware.together():
@@ -138,7 +140,9 @@ def sweep(
             for tile in cut:
                 tile.view(owners)[...] = (count + tile.index) % hosts
             mine = cut[(host - count) % hosts :: hosts]
-            jobs.append(Job(method, like, shape, compile_program(method, shape, ours.devices), mine))
+            jobs.append(
+                Job(method, like, shape, compile_program(method, shape, ours.devices), mine)
+            )
             count += len(cut)
         if store:
             store.begin(layouts)

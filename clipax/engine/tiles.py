@@ -46,7 +46,10 @@ def cut(optimizer: int, layout: Layout, seeds: int, points: int) -> list[Tile]:
     tiles = []
     for index in range(layout.count(seeds, points)):
         seed, point = index // across * layout.seeds, index % across * layout.points
-        spans = range(seeds)[seed : seed + layout.seeds], range(points)[point : point + layout.points]
+        spans = (
+            range(seeds)[seed : seed + layout.seeds],
+            range(points)[point : point + layout.points],
+        )
         tiles.append(Tile(optimizer, index, *spans))
     return tiles
 

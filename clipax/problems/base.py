@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
@@ -87,7 +88,11 @@ class Problem(abc.ABC):
 
     def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
         """Independent samples, as `_examples` takes them."""
-        return jax.random.randint(key, shape, 0, self.size, jnp.int32)
+        if self.size > 2**16:
+            return jax.random.randint(key, shape, 0, self.size, jnp.int32)
+        # A third of randint's hashing. No row's chance is off by more than one part in 65,536.
+        bits = jax.random.bits(key, (math.prod(shape),), jnp.uint32)
+        return (bits % self.size).astype(jnp.int32).reshape(shape)
 
     @abc.abstractmethod
     def _examples(self, instance: Any, samples: jax.Array) -> Any:

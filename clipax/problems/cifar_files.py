@@ -48,7 +48,9 @@ class _Recipe:
             _, shape, dtype, fortran, raw = self.state
             order = "F" if fortran else "C"
         if dtype.args[0] != "u1" or len(shape) != 2 or shape[1] != _PIXELS:
-            raise ValueError(f"its data is {dtype.args[0]} of shape {shape}, not rows of 3072 bytes")
+            raise ValueError(
+                f"its data is {dtype.args[0]} of shape {shape}, not rows of 3072 bytes"
+            )
         raw = raw.encode("latin1") if isinstance(raw, str) else raw
         return np.frombuffer(raw, np.uint8).reshape(shape, order=order)
 
@@ -105,7 +107,9 @@ def _archive_contents(path: Path) -> dict[str, bytes]:
                 pass
     except (tarfile.TarError, EOFError, OSError, zlib.error) as error:
         reason = str(error).splitlines()[0]
-        raise ValueError(f"{path} is truncated or not a tar archive ({reason}). {_REMEDY}") from error
+        raise ValueError(
+            f"{path} is truncated or not a tar archive ({reason}). {_REMEDY}"
+        ) from error
     return contents
 
 

@@ -52,7 +52,10 @@ class _Network(Problem):
         return rows(self.train, samples)
 
     def _loss(self, params: Any, state: Any, examples: Any, weights: Any, key: Any) -> Any:
-        (inputs, targets), (augment_key, dropout_key, model_key) = examples, jax.random.split(key, 3)
+        (inputs, targets), (augment_key, dropout_key, model_key) = (
+            examples,
+            jax.random.split(key, 3),
+        )
         if self.augment is not None:
             inputs = self.augment(augment_key, inputs)
         outputs, state = self.model.apply(
@@ -94,15 +97,18 @@ class _Network(Problem):
     def __repr__(self) -> str:
         functions = {"loss": self.loss, "preprocess": self.preprocess, "augment": self.augment}
         named = "".join(f"{k}={arrays.function_name(f)}, " for k, f in functions.items() if f)
+        model = " ".join(repr(self.model).replace("# attributes", "").split())
         return (
-            f"from_flax({type(self.model).__name__}, {named}train={arrays.describe(self.train)}, "
+            f"from_flax({model}, {named}train={arrays.describe(self.train)}, "
             f"test={arrays.describe(self.test)}, weight_decay={self.weight_decay})"
         )
 
 
 def _pair(name: str, data: Any) -> tuple[Any, Any]:
     if not isinstance(data, tuple | list) or len(data) != 2:
-        raise TypeError(f"{name} must be a pair, got a {type(data).__name__}. Pass (inputs, targets).")
+        raise TypeError(
+            f"{name} must be a pair, got a {type(data).__name__}. Pass (inputs, targets)."
+        )
     return arrays.as_rows(name, tuple(data))
 
 
@@ -141,7 +147,9 @@ def from_flax(
         A problem for `clipax.sweep` and `clipax.run`.
     """
     if not (hasattr(model, "init") and hasattr(model, "apply")) or isinstance(model, type):
-        raise TypeError(f"model must be a flax.linen module, got {model!r}. Pass an instance of one.")
+        raise TypeError(
+            f"model must be a flax.linen module, got {model!r}. Pass an instance of one."
+        )
     metrics = dict(metrics or {})
     if "loss" in metrics:
         raise ValueError("metrics has the name 'loss', which the loss has. Choose another.")

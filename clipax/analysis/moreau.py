@@ -1,0 +1,199 @@
+"""The gradient of the Moreau envelope, ∇f_λ(x) = (x - prox_λf(x)) / λ, with a certified error."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from clipax import _checks
+from clipax.engine import stepping
+from clipax.problems.base import Problem, check_problem
+
+
+class MoreauGradient(NamedTuple):
+    """A measure of stationarity.
+
+    Attributes:
+        norm: ‖∇f_λ(x)‖.
+        error: The true norm lies within this of `norm`, up to rounding, if f is ρ-weakly convex.
+    """
+
+    norm: jax.Array
+    error: jax.Array
+
+
+class _Ball(NamedTuple):
+    """A ball that holds the minimiser."""
+
+    centre: jax.Array
+    radius: jax.Array
+
+
+def _descend(
+    function: Callable[[jax.Array], jax.Array], start: jax.Array, length: Any
+) -> jax.Array:
+    """Steps of adaptive length, which bring a function of any growth down to a tame region."""
+
+    def step(_: int, carry: Any) -> Any:
+        y, length = carry
+        value, gradient = jax.value_and_grad(function)(y)
+        direction = gradient / jnp.max(jnp.abs(gradient))
+        trial = y - length * direction
+        better = function(trial) < value
+        return jnp.where(better, trial, y), length * jnp.where(better, 1.5, 0.5)
+
+    return lax.fori_loop(0, 64, step, (start, length))[0]
+
+
+def _minimise(
+    function: Callable[[jax.Array], jax.Array], start: jax.Array, modulus: Any, steps: int
+) -> _Ball:
+    """Locates the minimiser y* of a strongly convex function, smooth or not, from subgradients.
+
+    Each subgradient g at y has μ‖y - y*‖² ≤ ⟨g, y - y*⟩. Averaged over any set of points, this puts
+    y* in the ball with centre ȳ - ḡ/(2μ) and squared radius ‖ḡ‖²/(4μ²) + cov(g, y)/μ - var(y).
+    Rounds of clipped subgradient steps, each twice as long as the last, supply the sets.
+    """
+    subgradient = jax.grad(function)
+
+    def one_round(index: jax.Array, best: _Ball) -> _Ball:
+        length = jnp.maximum(steps >> (rounds - index), 1)
+        count = length.astype(start.dtype)
+
+        def step(_: int, carry: Any) -> Any:
+            offset, sums = carry
+            g = subgradient(best.centre + offset)
+            sums = jax.tree.map(jnp.add, sums, (offset, g, offset @ offset, g @ offset))
+            size = jnp.minimum(4 / (modulus * count), best.radius / (jnp.linalg.norm(g) + 1e-30))
+            return offset - size * g, sums
+
+        zeros, zero = jnp.zeros_like(start), jnp.zeros((), start.dtype)
+        _, sums = lax.fori_loop(0, length, step, (zeros, (zeros, zeros, zero, zero)))
+        y, g, yy, gy = (total / count for total in sums)
+        squared = g @ g / (2 * modulus) ** 2 + (gy - g @ y) / modulus - (yy - y @ y)
+        # A square that is negative beyond rounding shows ρ to be too small; its size then warns.
+        ball = _Ball(best.centre + y - g / (2 * modulus), jnp.sqrt(jnp.abs(squared)))
+        return optax.tree.where(ball.radius < best.radius, ball, best)
+
+    rounds, g = max(steps.bit_length() - 3, 1), subgradient(start)
+    return lax.fori_loop(0, rounds, one_round, _Ball(start, jnp.linalg.norm(g) / modulus))
+
+
+def envelope_gradient(
+    objective: Callable[[Any], jax.Array], params: Any, rho: Any, smoothing: Any, steps: int
+) -> MoreauGradient:
+    x, unravel = ravel_pytree(params)
+    lam = jnp.asarray(1 / (2 * rho) if smoothing is None else smoothing, x.dtype)
+    modulus = 1 / lam - jnp.asarray(rho, x.dtype)
+
+    def proximal(offset: jax.Array) -> jax.Array:
+        return objective(unravel(x + offset)) + offset @ offset / (2 * lam)
+
+    near = _descend(proximal, jnp.zeros_like(x), 1 + jnp.max(jnp.abs(x)))
+    ball = _minimise(proximal, near, jnp.where(modulus > 0, modulus, jnp.nan), steps)
+    norm = jnp.where(jnp.isnan(ball.radius), jnp.nan, jnp.linalg.norm(ball.centre) / lam)
+    return MoreauGradient(norm, ball.radius / lam)
+
+
+def check_envelope(rho: float, smoothing: float | None) -> None:
+    _checks.nonnegative("rho", rho)
+    if smoothing is None and rho == 0:
+        raise ValueError("smoothing has no default when rho=0. Pass any number above 0.")
+    if smoothing is not None:
+        remedy = f"Pass a number above 0 whose product with rho={rho} is below 1."
+        _checks.real("smoothing", smoothing, lambda x: x > 0 and x * rho < 1, remedy)
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def _at_points(problem: Problem, seed: Any, points: Any, *constants: Any, steps: int) -> Any:
+    shared, (_, state) = stepping.begin(problem, jax.random.key(seed))
+
+    def objective(params: Any) -> jax.Array:
+        return problem._measure(shared.instance, params, state)["loss"]
+
+    rho, smoothing = constants
+    solve = functools.partial(
+        envelope_gradient, objective, rho=rho, smoothing=smoothing, steps=steps
+    )
+    return lax.map(solve, points, batch_size=256)
+
+
+def moreau_gradient_norm(
+    problem: Problem,
+    points: Any,
+    *,
+    rho: float,
+    smoothing: float | None = None,
+    seed: int = 0,
+    steps: int = 4096,
+) -> MoreauGradient:
+    """How far points are from stationary: the gradient norm of the Moreau envelope
+
+        f_λ(x) = min over y of f(y) + ‖x - y‖² / (2λ)
+
+    Args:
+        problem: Its full objective is f.
+        points: Real parameters, with any leading batch axes.
+        rho: A weak-convexity constant ρ of f; 0 if it is convex.
+        smoothing: λ, below 1/ρ. By default 1/(2ρ), as in Theorem 4.
+        seed: Which instance of a generated problem.
+        steps: About how many full subgradients to spend on each point. At a kink the certified
+            error falls like 1/√steps, and the true one is usually much smaller.
+
+    Returns:
+        A `MoreauGradient` of arrays with the batch's shape.
+
+    Examples:
+        For x⁴/4 + x²/2 and λ = 1, the proximal point of 3 is 1:
+
+        >>> problem = clipax.problems.quartic()
+        >>> gradient = clipax.analysis.moreau_gradient_norm(problem, 3.0, rho=0, smoothing=1)
+        >>> round(float(gradient.norm), 4)
+        2.0
+    """
+    check_problem(problem)
+    check_envelope(rho, smoothing)
+    steps, seed = _checks.integer("steps", steps), _checks.integer("seed", seed, minimum=0)
+    like, structure = jax.tree.flatten(jax.eval_shape(lambda: problem._init(jax.random.key(0))[0]))
+    given = [
+        np.asarray(x, old.dtype)
+        for x, old in zip(structure.flatten_up_to(points), like, strict=True)
+    ]
+    batch = given[0].shape[: given[0].ndim - like[0].ndim]
+    if any(
+        x.shape != (*batch, *old.shape) or np.iscomplexobj(x)
+        for x, old in zip(given, like, strict=True)
+    ):
+        raise ValueError(
+            f"points has the shapes {[x.shape for x in given]}. Pass real parameters of the shapes "
+            f"{[x.shape for x in like]}, after any common batch axes."
+        )
+    flat = structure.unflatten(x.reshape(-1, *x.shape[len(batch) :]) for x in given)
+    out = _at_points(problem, np.uint32(seed), flat, rho, smoothing, steps=steps)
+    return MoreauGradient(*(x.reshape(batch) for x in out))
+
+
+def weak_convexity(a: ArrayLike) -> jax.Array:
+    """The weak-convexity constant of phase retrieval with measurement matrix A: 2·‖A‖₂² / m.
+
+    Args:
+        a: The m × n matrix, such as `problem.instance(seed)["a"]`.
+
+    Returns:
+        ρ such that f + ρ/2·‖x‖² is convex. With all b_i above 0, no smaller number will do.
+
+    Examples:
+        >>> round(float(clipax.analysis.weak_convexity(np.diag([3.0, 1.0]))), 4)
+        9.0
+    """
+    a = jnp.asarray(a, float)
+    if a.ndim != 2 or not a.size:
+        raise ValueError(f"a must be a matrix, got shape {a.shape}. Pass one row a measurement.")
+    return 2 * jnp.linalg.norm(a, 2) ** 2 / len(a)

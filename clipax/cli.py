@@ -1,0 +1,198 @@
+"""The `clipax` command."""
+
+import contextlib
+import dataclasses
+import importlib
+import io
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+import tyro
+
+import clipax
+from clipax import _checks, _files
+
+_USAGE = """\
+usage: clipax reproduce {phase-retrieval,regression,stability,cifar10} [OPTIONS]
+       clipax --version
+
+Reproduces an experiment of Mai and Johansson (ICML 2021) on gradient clipping.
+`clipax reproduce --help` lists the experiments, and `clipax reproduce NAME --help` their options."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Experiment:
+    module: ClassVar[str]
+
+    out: Path = Path("figures")
+    """The folder for the figures (PNG and PDF) and the results (.nc)."""
+    seeds: int = 30
+    """How many seeds to run."""
+    epochs: int = 500
+    """How many epochs each run takes."""
+    checkpoint: Path | None = None
+    """A folder in which to save progress. The same command then goes on from there."""
+    redraw: bool = False
+    """Run nothing: draw the figures again from the results in the output folder."""
+
+    def run(self, recipe: Any) -> Any:
+        return recipe.run(self.seeds, self.epochs, self.checkpoint)
+
+    def figures(self, recipe: Any, results: Any) -> Any:
+        return recipe.figures(results)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _PhaseRetrieval(_Experiment):
+    """Figures 1 and 2: phase retrieval over 15 step sizes."""
+
+    module = "phase_retrieval"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Regression(_Experiment):
+    """Figure 3: absolute linear regression at three thresholds."""
+
+    module = "regression"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Stability(_Experiment):
+    """Example 1, Proposition 1 and Theorems 1 to 4, beside measurements."""
+
+    module = "stability"
+    seeds: int = 200
+    """How many seeds to run."""
+    epochs: int = 10_000
+    """How many steps each run takes."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Cifar10(_Experiment):
+    """Figures 4 and 5: ResNet-18 on CIFAR-10. At full size it needs an accelerator."""
+
+    module = "cifar10"
+    seeds: int = 5
+    """How many seeds to run."""
+    epochs: int = 200
+    """How many epochs each run takes."""
+    data: Path = Path("data")
+    """CIFAR-10 in either official layout: its folder, that folder's parent, or the .tar.gz."""
+    download: bool = False
+    """Fetch CIFAR-10 (about 170 MB) into the data folder if it is not there."""
+    width: int = 64
+    """The channels of the network's first stage."""
+    step_sizes: tuple[float, ...] = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+    """The initial step sizes. Adam takes a hundredth of each."""
+    batch_size: int = 128
+    """The images in a step."""
+    cut_every: int = 50
+    """The epochs between tenfold cuts of the step size."""
+    train_size: int | None = None
+    """Use only this many training images."""
+    test_size: int | None = None
+    """Use only this many test images."""
+    losses: tuple[float, float] = (0.1, 0.01)
+    """Figure 4's targets for the training loss."""
+    accuracies: tuple[float, float] = (0.9, 0.93)
+    """Figure 4's targets for the test accuracy, as shares."""
+
+    def __post_init__(self) -> None:
+        for size in self.step_sizes:
+            _checks.positive("--step-sizes", size)
+        for loss, accuracy in zip(self.losses, self.accuracies, strict=True):
+            _checks.positive("--losses", loss)
+            _checks.real("--accuracies", accuracy, lambda x: 0 < x <= 1, "Pass 0.9, not 90.")
+
+    def run(self, recipe: Any) -> Any:
+        sizes = {"train_size": self.train_size, "test_size": self.test_size}
+        return recipe.run(
+            clipax.problems.cifar10(self.data, width=self.width, download=self.download, **sizes),
+            self.seeds,
+            self.epochs,
+            self.checkpoint,
+            step_sizes=self.step_sizes,
+            batch_size=self.batch_size,
+            cut_every=self.cut_every,
+        )
+
+    def figures(self, recipe: Any, results: Any) -> Any:
+        return recipe.figures(results, self.losses, self.accuracies)
+
+
+_Choice = (
+    Annotated[_PhaseRetrieval, tyro.conf.subcommand("phase-retrieval")]
+    | Annotated[_Regression, tyro.conf.subcommand("regression")]
+    | Annotated[_Stability, tyro.conf.subcommand("stability")]
+    | Annotated[_Cifar10, tyro.conf.subcommand("cifar10")]
+)
+
+
+class _UsageError(Exception):
+    pass
+
+
+def _parse(args: list[str]) -> _Experiment:
+    if args[0] != "reproduce":
+        raise _UsageError(f"Unknown command {args[0]!r}. See clipax --help.")
+    report = io.StringIO()
+    try:
+        with contextlib.redirect_stderr(report):
+            config = (tyro.conf.FlagCreatePairsOff,)
+            return tyro.cli(_Choice, args=args[1:], prog="clipax reproduce", config=config)
+    except SystemExit as exit:
+        if not exit.code:
+            raise
+        # tyro draws its errors in a coloured box.
+        raise _UsageError(re.sub(r"\x1b\[[\d;]*m|[─-╿]", " ", report.getvalue())) from None
+
+
+def _reproduce(command: _Experiment) -> None:
+    for name, value in vars(command).items():
+        if type(value) is int:
+            _checks.integer(f"--{name.replace('_', '-')}", value)
+    out = command.out.expanduser()
+    if command.checkpoint and out.resolve().is_relative_to(
+        command.checkpoint.expanduser().resolve()
+    ):
+        raise ValueError(
+            f"--out {out} lies in --checkpoint. Give checkpoints a folder of their own."
+        )
+    _files.writable_folder("--out", out)
+
+    recipe = importlib.import_module(f"clipax.experiments.{command.module}")
+    if command.redraw:
+        results = {name: clipax.load(out / f"{name}.nc") for name in recipe.NAMES}
+    else:
+        results = command.run(recipe)
+        for name, result in results.items():
+            clipax.save(result, out / f"{name}.nc")
+    print(recipe.table(results))
+    figures = command.figures(recipe, results)
+    for name, figure in figures.items():
+        for suffix in ("png", "pdf"):
+            with _files.replacing(out / f"{name}.{suffix}") as scratch:
+                figure.savefig(scratch, format=suffix, dpi=130)
+            figure.set_layout_engine("none")  # The first format has settled the layout.
+    print(f"\nWrote {' and '.join(figures)} to {out}")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Tables and paths are not all ASCII.
+    if not args or args[0] in ("-h", "--help", "--version"):
+        print(f"clipax {clipax.__version__}" if args[:1] == ["--version"] else _USAGE)
+        return 0
+    try:
+        _reproduce(_parse(args))
+    except (_UsageError, ValueError, OSError, ImportError, MemoryError) as error:
+        print(f"clipax: {' '.join(str(error).split())}", file=sys.stderr)
+        return 2 if isinstance(error, _UsageError) else 1
+    except KeyboardInterrupt:
+        print("clipax: interrupted", file=sys.stderr)
+        return 130
+    return 0

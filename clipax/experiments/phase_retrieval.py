@@ -1,0 +1,50 @@
+"""Figures 1 and 2: how the step size decides the fate of each method on phase retrieval."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import clipax
+from clipax import analysis, plots, problems
+from clipax.experiments.common import Results, four_methods, heavy_ball, number, panels, text_table
+
+NAMES = ("phase-retrieval",)
+STEPS = np.logspace(-2, 2, 15)
+
+
+def run(seeds: int, epochs: int, checkpoint: Path | None) -> Results:
+    grid = {"step": STEPS, "max_norm": [10, np.inf], "momentum": [0, 0.9, 0.99]}
+    problem = problems.phase_retrieval()
+    result = clipax.sweep(
+        problem, heavy_ball, grid, seeds=seeds, epochs=epochs, checkpoint=checkpoint
+    )
+    return {"phase-retrieval": result}
+
+
+def figures(results: Results) -> dict[str, Figure]:
+    result = results["phase-retrieval"][["gap"]]
+    first, axes = panels(2, 2, "Phase retrieval, γ = 10: epochs to reach a gap of ε")
+    for ax, (momentum, accuracy) in zip(
+        axes, itertools.product((0.9, 0.99), (0.1, 0.25)), strict=True
+    ):
+        epochs = analysis.epochs_to_accuracy(four_methods(result, 10, momentum), accuracy)
+        plots.sensitivity(epochs, "step", ax=ax)
+        ax.set(title=f"momentum {momentum}, ε = {accuracy}", xlabel="initial step size")
+
+    second, axes = panels(2, 2, "Phase retrieval, γ = 10, momentum 0.9: the gap f(x) - f(x*)")
+    for ax, step in zip(axes, STEPS[4:8], strict=True):
+        plots.convergence(four_methods(result, 10, 0.9).sel(step=step), ax=ax)
+        ax.set_title(f"initial step size {step:.3g}")
+    return {"figure1": first, "figure2": second}
+
+
+def table(results: Results) -> str:
+    epochs = analysis.epochs_to_accuracy(results["phase-retrieval"], 0.25)
+    median = analysis.summarize(epochs)["median"].isel(step=slice(1, 12))
+    rows = [["step size", *map(number, median["step"])]]
+    for max_norm, momentum in itertools.product((np.inf, 10), (0, 0.9, 0.99)):
+        name = "Clipped " * (max_norm == 10) + (f"SHB {momentum}" if momentum else "SGD")
+        rows.append([name, *map(number, median.sel(max_norm=max_norm, momentum=momentum))])
+    return text_table("Median epochs to a gap of 0.25 (-: not reached)", rows)

@@ -1,0 +1,41 @@
+"""Figure 3: on a well-behaved problem, clipping does no harm and can help."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import clipax
+from clipax import analysis, plots, problems
+from clipax.experiments.common import Results, four_methods, heavy_ball, number, panels, text_table
+
+NAMES = ("regression",)
+THRESHOLDS = (0.5, 1, 10)
+
+
+def run(seeds: int, epochs: int, checkpoint: Path | None) -> Results:
+    grid = {"step": [5.0], "max_norm": [*THRESHOLDS, np.inf], "momentum": [0, 0.9]}
+    problem = problems.absolute_regression()
+    result = clipax.sweep(
+        problem, heavy_ball, grid, seeds=seeds, epochs=epochs, checkpoint=checkpoint
+    )
+    return {"regression": result}
+
+
+def figures(results: Results) -> dict[str, Figure]:
+    figure, axes = panels(1, 3, "Absolute regression, initial step size 5, momentum 0.9")
+    for ax, max_norm in zip(axes, THRESHOLDS, strict=True):
+        plots.convergence(four_methods(results["regression"], max_norm, 0.9), ax=ax)
+        ax.set_title(f"γ = {max_norm}")
+    bottoms, tops = zip(*(ax.get_ylim() for ax in axes), strict=True)
+    for ax in axes:
+        ax.set_ylim(min(bottoms), max(tops))
+    return {"figure3": figure}
+
+
+def table(results: Results) -> str:
+    median = analysis.summarize(results["regression"]["gap"].isel(step=0, epoch=-1))["median"]
+    rows = [["threshold", *(f"{x:g}" for x in median["max_norm"].values)]]
+    for name, momentum in (("SGD", 0), ("SHB 0.9", 0.9)):
+        rows.append([name, *map(number, median.sel(momentum=momentum))])
+    return text_table("Median final gap", rows)

@@ -1,0 +1,261 @@
+"""Example 1, Proposition 1 and Theorems 1 to 4: theory beside measurement.
+
+An epoch is one step on the scalar problems, so `epochs` is the theorems' K.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import xarray as xr
+from matplotlib.figure import Figure
+
+import clipax
+from clipax import analysis, plots, problems, schedules
+from clipax.experiments.common import Results, panels, text_table
+
+NAMES = ("example1", "proposition1", "theorem1", "theorem2", "theorem3", "theorem4")
+Sweep = Callable[..., xr.Dataset]
+# Both scalar problems grow quadratically with μ = 1/2, and get gradient noise of σ = 1.
+MU, SIGMA = 0.5, 1.0
+# Theorem 3's τ and p, and the rate that they guarantee.
+POWER, DEGREE = 0.95, 4
+RATE = 1 - (2 * DEGREE - 1) * (1 - POWER)
+
+
+def _versus(
+    sweep: Sweep, problem: Any, learning_rate: Any, max_norm: Any, **options: Any
+) -> xr.Dataset:
+    """SGD without and with clipping, as two points of one grid."""
+
+    def optimizer(clip: jax.Array) -> optax.GradientTransformation:
+        def threshold(k: Any) -> jax.Array:
+            return jnp.where(clip, max_norm(k) if callable(max_norm) else max_norm, jnp.inf)
+
+        return clipax.clipped_sgd(learning_rate, threshold)
+
+    result = sweep(problem, optimizer, {"clip": [0, 1]}, keep_params=False, **options)
+    return result.rename(clip="optimizer").assign_coords(optimizer=["SGD", "Clipped SGD"])
+
+
+def _with_bound(result: xr.Dataset, bound: np.ndarray) -> xr.Dataset:
+    return result.assign(bound=("epoch", bound[result["epoch"].values]))
+
+
+def example1(sweep: Sweep, steps: int) -> xr.Dataset:
+    result = _versus(
+        sweep, problems.quartic(), schedules.power_decay(1.0, 1), 1.0, seeds=1, epochs=10
+    )
+    return _with_bound(result, 2.0 * np.cumprod(np.arange(1, 12)))
+
+
+def proposition1(sweep: Sweep, steps: int) -> xr.Dataset:
+    alpha = schedules.power_decay(1.0, 0.75)
+    gamma = schedules.growing_threshold(1.0, alpha)
+    bound = analysis.stability_bound(
+        steps, learning_rate=alpha, max_norm=gamma, distance=2.0, mu=MU, sigma=SIGMA
+    )
+    return _with_bound(_versus(sweep, problems.quartic(noise=SIGMA), alpha, gamma), bound)
+
+
+def theorem1(sweep: Sweep, steps: int) -> xr.Dataset:
+    alpha = schedules.power_decay(1.0, 0.75)
+    batch_size = schedules.growing_batch(alpha, math.ceil(steps**0.75))
+    return _versus(sweep, problems.exponential(noise=SIGMA), alpha, 1.0, batch_size=batch_size)
+
+
+def theorem2(sweep: Sweep, steps: int) -> xr.Dataset:
+    bound = analysis.minibatch_bound(
+        steps,
+        init_value=1.0,
+        power=0.6,
+        max_norm=1.0,
+        distance=2.0,
+        mu=MU,
+        sigma=SIGMA,
+        second_moment=lambda distance: math.sinh(distance) ** 2 + SIGMA**2,
+        delta=0.1,
+    )
+    problem = problems.exponential(2.0, SIGMA)
+    result = _versus(sweep, problem, bound.learning_rate, 1.0, batch_size=bound.batch_size)
+    return result.assign(bound=bound.squared_distance, probability=bound.probability)
+
+
+def theorem3(sweep: Sweep, steps: int) -> xr.Dataset:
+    alpha = schedules.power_decay(2.0, POWER)
+    bound = analysis.polynomial_bound(
+        steps,
+        init_value=2.0,
+        power=POWER,
+        scale=1.0,
+        distance=2.0,
+        mu=MU,
+        degree=DEGREE,
+        l0=4 + SIGMA**2,
+        l1=4,
+        noise_moment=math.prod(range(1, 12, 2)) * SIGMA**12,
+    )
+    gamma = schedules.growing_threshold(1.0, alpha)
+    return _with_bound(_versus(sweep, problems.quartic(noise=SIGMA), alpha, gamma), bound)
+
+
+def _log_loss(x: jax.Array, example: Any) -> jax.Array:
+    """log(1 + |residual|): neither smooth nor convex, yet with bounded gradients."""
+    return jnp.log1p(problems.absolute_loss(x, example))
+
+
+def theorem4(sweep: Sweep, steps: int) -> xr.Dataset:
+    rng = np.random.default_rng(0)
+    a, solution = rng.standard_normal((20, 5)), rng.standard_normal(5)
+    problem = problems.from_data(_log_loss, (a, a @ solution), np.zeros(5))
+    rho, lipschitz = np.linalg.norm(a, 2) ** 2 / len(a), np.linalg.norm(a) / math.sqrt(len(a))
+    constants = {"nu": rho, "max_norm": 2 * lipschitz, "lipschitz": lipschitz, "rho": rho}
+
+    def optimizer(step: jax.Array) -> optax.GradientTransformation:
+        return clipax.clipped_heavy_ball(step, 2 * lipschitz, schedules.coupled_momentum(rho, step))
+
+    parts = []
+    for epochs in np.unique(np.geomspace(1, max(steps // len(a), 1), 5).round().astype(int)):
+        total = int(epochs) * len(a)
+        step = 1 / (rho * math.sqrt(total))
+        result = sweep(
+            problem,
+            optimizer,
+            {"step": [step]},
+            epochs=epochs,
+            record=epochs,
+            iterate_weights=1.0,
+            part=f"-{total}",
+        ).isel(step=0, drop=True)
+        norm, error = analysis.moreau_gradient_norm(problem, result["sampled_params"], rho=rho)
+        gap = float(result["loss"][0, 0])  # The least loss is 0.
+        bound = analysis.stationarity_bound(total, learning_rate=step, initial_gap=gap, **constants)
+        measured = {"norm": ("seed", np.asarray(norm)), "error": ("seed", np.asarray(error))}
+        parts.append(
+            xr.Dataset({**measured, "bound": bound}, {"steps": total, "seed": result["seed"]})
+        )
+    return xr.concat(parts, "steps", data_vars="all")
+
+
+def run(seeds: int, epochs: int, checkpoint: Path | None) -> Results:
+    marks = np.unique(np.append(0, np.geomspace(1, epochs, 80).round().astype(int)))
+
+    def sweep(name: str, *args: Any, part: str = "", **options: Any) -> xr.Dataset:
+        size = {} if "epochs" in options else {"epochs": epochs, "record": marks}
+        folder = checkpoint and checkpoint / f"{name}{part}"
+        return clipax.sweep(*args, **{"seeds": seeds, **size, **options}, checkpoint=folder)
+
+    recipes = (example1, proposition1, theorem1, theorem2, theorem3, theorem4)
+    return {f.__name__: f(functools.partial(sweep, f.__name__), epochs) for f in recipes}
+
+
+def mean_square(result: xr.Dataset, optimizer: str = "Clipped SGD") -> xr.DataArray:
+    return (result["distance"].sel(optimizer=optimizer).astype(float) ** 2).mean("seed")
+
+
+def fitted_slope(result: xr.Dataset) -> float:
+    """Of the mean squared distance against k on logarithmic axes, from √K to K."""
+    late = mean_square(result).sel(epoch=slice(math.isqrt(int(result["epoch"][-1])), None))
+    if late.size < 2:
+        return math.nan
+    return float(np.polyfit(np.log(late["epoch"]), np.log(late), 1)[0])
+
+
+def _stationarity(result: xr.Dataset) -> xr.DataArray:
+    """The mean squared gradient norm, with the inner solve's error counted against it."""
+    return ((result["norm"] + result["error"]) ** 2).mean("seed")
+
+
+def figures(results: Results) -> dict[str, Figure]:
+    figure, axes = panels(2, 3, "Theory beside measurement (bands: 5th to 95th percentile)")
+    titles = (
+        "Example 1: quartic, no noise",
+        "Proposition 1: quartic",
+        "Theorem 1: cosh, growing batches",
+        "Theorem 2: cosh, constant step and batch",
+        f"Theorem 3: quartic, fitted slope {fitted_slope(results['theorem3']):.2f}",
+        "Theorem 4: log(1 + |residual|)",
+    )
+    blow_up = results["example1"].isel(seed=0)
+    for name in blow_up["optimizer"].values:
+        distance = blow_up["distance"].sel(optimizer=name)
+        label = f"{name}, until float32 overflows" if np.isinf(distance).any() else name
+        axes[0].semilogy(
+            distance["epoch"], distance, "o-", label=label, color=plots.style(name)["color"]
+        )
+    axes[0].semilogy(
+        blow_up["epoch"], blow_up["bound"], "k--", label="SGD's least growth, |x₀|·(k+1)!"
+    )
+    axes[0].set_ylabel("distance")
+
+    for ax, name in zip(axes[1:5], NAMES[1:5], strict=True):
+        result = results[name].drop_sel(epoch=0)
+        squared = (results[name]["distance"].astype(float) ** 2).assign_attrs(long_name="distance²")
+        plots.convergence(squared.to_dataset(), "distance", ax=ax)
+        mean = mean_square(result)
+        ax.set(xscale="log", xlim=(0.9, 1.1 * int(result["epoch"][-1])), yscale="log")
+        ax.plot(mean["epoch"], mean, "k-", linewidth=1, label="Clipped SGD, mean")
+        if name == "theorem2":
+            label = f"bound at K, with probability {float(result['probability']):.2f}"
+            ax.plot(result["epoch"][-1], result["bound"], "kv", label=label)
+            ax.set_ylim(top=5 * float(result["bound"]))
+        elif name == "proposition1":
+            ax.plot(result["epoch"], result["bound"], "k--", label="bound on the mean")
+        elif name == "theorem3":
+            ax.plot(
+                result["epoch"],
+                4 * result["epoch"] ** -RATE,
+                "k--",
+                label=f"guaranteed slope, {-RATE:.2f}",
+            )
+
+    last = results["theorem4"]
+    axes[5].loglog(
+        last["steps"],
+        _stationarity(last),
+        "o-",
+        color=plots.style("Clipped SHB")["color"],
+        label="Clipped SHB, mean",
+    )
+    axes[5].loglog(last["steps"], last["bound"], "k--", label="bound on the mean")
+    axes[5].set_ylabel("‖gradient of the Moreau envelope‖²")
+    for ax, title in zip(axes, titles, strict=True):
+        ax.set(title=title, xlabel="steps")
+        ax.grid(True, alpha=0.25)
+        ax.legend(fontsize=8)
+    return {"stability": figure}
+
+
+def table(results: Results) -> str:
+    first, second, third, fourth = (
+        results[name] for name in ("proposition1", "theorem2", "theorem3", "theorem4")
+    )
+    blow_up = results["example1"].sel(optimizer="SGD", seed=0, epoch=3)
+    final = second["distance"].sel(optimizer="Clipped SGD").isel(epoch=-1) ** 2
+    rows = [
+        ("Example 1: SGD's distance at step 3", blow_up["distance"], "≥", blow_up["bound"]),
+        (
+            "Proposition 1: largest mean distance² / bound",
+            (mean_square(first) / first["bound"])[1:].max(),
+            "≤",
+            1,
+        ),
+        ("Theorem 1: final mean distance²", mean_square(results["theorem1"])[-1], "→", 0),
+        ("Theorem 2: largest final distance²", final.max(), "≤", second["bound"]),
+        ("Theorem 3: final mean distance²", mean_square(third)[-1], "≤", third["bound"][-1]),
+        ("Theorem 3: fitted slope", fitted_slope(third), "≤", -RATE),
+        (
+            "Theorem 4: final mean stationarity²",
+            _stationarity(fourth)[-1],
+            "≤",
+            fourth["bound"][-1],
+        ),
+    ]
+    cells = [(name, f"{float(x):.3g}", f"{sign} {float(y):.3g}") for name, x, sign, y in rows]
+    return text_table("Theory beside measurement", [("", "measured", "theory"), *cells])
