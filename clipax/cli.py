@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import importlib
 import io
+import itertools
 import re
 import sys
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ usage: clipax reproduce {phase-retrieval,regression,stability,cifar10} [OPTIONS]
        clipax --version
 
 Reproduces an experiment of Mai and Johansson (ICML 2021) on gradient clipping.
-`clipax reproduce --help` lists the experiments, and `clipax reproduce NAME --help` their options."""
+`clipax reproduce --help` lists the experiments; `clipax reproduce NAME --help`, their options."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,6 +38,11 @@ class _Experiment:
     """A folder in which to save progress. The same command then goes on from there."""
     redraw: bool = False
     """Run nothing: draw the figures again from the results in the output folder."""
+
+    def check(self) -> None:
+        for name, value in vars(self).items():
+            if type(value) is int:
+                _checks.integer(f"--{name.replace('_', '-')}", value)
 
     def run(self, recipe: Any) -> Any:
         return recipe.run(self.seeds, self.epochs, self.checkpoint)
@@ -100,7 +106,8 @@ class _Cifar10(_Experiment):
     accuracies: tuple[float, float] = (0.9, 0.93)
     """Figure 4's targets for the test accuracy, as shares."""
 
-    def __post_init__(self) -> None:
+    def check(self) -> None:
+        super().check()
         for size in self.step_sizes:
             _checks.positive("--step-sizes", size)
         for loss, accuracy in zip(self.losses, self.accuracies, strict=True):
@@ -146,14 +153,15 @@ def _parse(args: list[str]) -> _Experiment:
     except SystemExit as exit:
         if not exit.code:
             raise
-        # tyro draws its errors in a coloured box.
-        raise _UsageError(re.sub(r"\x1b\[[\d;]*m|[─-╿]", " ", report.getvalue())) from None
+        # tyro draws a coloured box: a title, the mistake, and below a rule some help.
+        lines = re.sub(r"\x1b\[[\d;]*m", "", report.getvalue()).strip().splitlines()
+        body = itertools.takewhile(lambda line: "──" not in line, lines[1:])
+        mistake = " ".join(line.strip("│ ") for line in body) or " ".join(lines)
+        raise _UsageError(f"{mistake.rstrip('. ')}. See clipax reproduce --help.") from None
 
 
 def _reproduce(command: _Experiment) -> None:
-    for name, value in vars(command).items():
-        if type(value) is int:
-            _checks.integer(f"--{name.replace('_', '-')}", value)
+    command.check()
     out = command.out.expanduser()
     if command.checkpoint and out.resolve().is_relative_to(
         command.checkpoint.expanduser().resolve()

@@ -14,7 +14,7 @@ from clipax.analysis import summaries
 
 __all__ = ["convergence", "heatmap", "sensitivity", "style"]
 
-_BAND = "median, 5th to 95th percentile"
+_BAND = "median,\n5th-95th percentile"
 _STYLES = {name: i for i, name in enumerate(("SGD", "SHB", "Clipped SGD", "Clipped SHB", "Adam"))}
 _COLOURS = (
     "#0072B2",
@@ -113,7 +113,7 @@ def _finish(ax: Axes, lines: list[Any], x: str, y: str) -> Axes:
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
     ax.grid(alpha=0.25)
-    legend = ax.legend(lines, [""] * len(lines), title=_BAND, fontsize=8, title_fontsize=7)
+    legend = ax.legend(lines, [""] * len(lines), title=_BAND, fontsize=7.5, title_fontsize=7)
     for text, line in zip(legend.get_texts(), lines, strict=True):
         text.set(text=line.get_label(), parse_math=False)
     return ax
@@ -149,19 +149,25 @@ def convergence(
     start = summary["median"].isel(epoch=0).values
     ceiling = 1e3 * np.abs(start[np.isfinite(start)]).max(initial=0) or np.inf
     limits = _limits(summary.to_dataarray().values, log, np.inf if maximize else ceiling)
-    ax.set(yscale="log" if log else "linear", ylim=limits)
+    ax.set_yscale("log" if log else "linear")
+    room = (limits[1] / limits[0]) ** 0.025 if log else 0.025 * (limits[1] - limits[0])
+    ax.set_ylim(
+        (limits[0] / room, limits[1] * room) if log else (limits[0] - room, limits[1] + room)
+    )
 
     lines = []
     for label, at in _lines(values, "epoch"):
         own = summary.isel(at)
-        lines.append(line := _draw(ax, epochs, own, label, limits, clip_on=False))
+        lines.append(line := _draw(ax, epochs, own, label, limits))
         lost = np.flatnonzero(np.isinf(own["median"].values))
         if lost.size:
             edge = limits[0 if maximize else 1]
-            ax.plot(epochs[lost[0]], edge, "x", color=line.get_color(), clip_on=False)
+            ax.plot(epochs[lost[0]], edge, "x", color=line.get_color())
         failed = ~np.isfinite(values.isel(at).isel(epoch=-1).values)
         if failed.any():
             line.set_label(f"{label} ({failed.sum()} of {failed.size} diverged)")
+        elif not limits[0] <= (last := float(own["median"][-1])) <= limits[1]:
+            line.set_label(f"{label} (ends off the scale, at {last:.1g})")
     return _finish(ax, lines, "epoch", _name(values))
 
 

@@ -91,7 +91,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         ) from error
     if not known:
         raise ValueError(
-            f"{path} is not a clipax result: it has no {_VERSION}. Open it with xarray.load_dataset."
+            f"{path} is not a clipax result: it has no {_VERSION}. Open it with xarray."
         )
     raise ValueError(
         f"{path} has the newer format version {version}, and this release reads up to "

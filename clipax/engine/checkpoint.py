@@ -1,7 +1,7 @@
 """Checkpoints: a folder with a manifest, and parts that each hold some tiles.
 
-A part is written under a scratch name, renamed when whole, and never changed. A tile's checkpoint is
-the part in which it has come furthest, and a part is deleted only once newer ones hold all its
+A part is written under a scratch name, renamed when whole, and never changed. A tile's checkpoint
+is the part in which it has come furthest, and a part is deleted only once newer ones hold all its
 tiles. docs/formats.md describes the files.
 """
 

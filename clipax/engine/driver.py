@@ -87,7 +87,8 @@ class Driver:
         seeds = self._results.seeds[np.array([filled(t.seeds, layout.seeds) for t in padded])]
         points = np.array([filled(tile.points, layout.points) for tile in padded])
         values = jax.device_put(self._results.axes.values(points), program.spread)
-        shared, state = program.start(self._problem, seeds.astype(np.uint32), values)
+        shared, first = program.begin(self._problem, seeds.astype(np.uint32))
+        state = program.start(first, values)
         if self._checkpoint and self._saved(tiles[0]) != Position():
             saved = [self._checkpoint.restore(tile, state) for tile in tiles]
             stacked = [np.stack(x) for x in zip(*saved, *saved[-1:] * spare, strict=True)]

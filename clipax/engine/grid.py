@@ -86,8 +86,8 @@ def _axis(name: Any, values: Any) -> np.ndarray:
     lost = ~np.isclose(traced, axis, rtol=1e-5, atol=0)
     if lost.any():
         raise ValueError(
-            f"{subject} holds {axis[lost][0]}, which {traced.dtype} cannot. Write large integers as "
-            "floats, or turn on jax_enable_x64."
+            f"{subject} holds {axis[lost][0]}, which {traced.dtype} cannot. Write large integers "
+            "as floats, or turn on jax_enable_x64."
         )
     _check_distinct(subject, axis)
     return axis

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from clipax.engine import jaxprs
 from clipax.problems.base import take
 
 ELEMENTWISE = frozenset(
@@ -40,13 +41,6 @@ def _spread(value: _Value, shape: Sequence[int], lanes: int) -> jax.Array:
     rank = jnp.ndim(value.array) - value.mapped
     axes = (*range(rank), len(shape)) if value.mapped else tuple(range(rank))
     return lax.broadcast_in_dim(value.array, (*shape, lanes), axes)
-
-
-def _bind(eqn: core.JaxprEqn, *arrays: Any, **changes: Any) -> list[jax.Array]:
-    """Applies the equation's primitive to other arrays."""
-    params = eqn.primitive.get_bind_params({**eqn.params, **changes})
-    out = eqn.primitive.bind(*arrays, **params)
-    return out if eqn.primitive.multiple_results else [out]
 
 
 def _sum_rows(factors: Sequence[jax.Array]) -> jax.Array:
@@ -126,11 +120,11 @@ def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Arr
     name, params, x = eqn.primitive.name, eqn.params, values[0].array
     shape = eqn.outvars[0].aval.shape if eqn.outvars else ()
     if name in ELEMENTWISE:
-        return _bind(eqn, *(_spread(value, shape, lanes) for value in values))
+        return jaxprs.bind(eqn, *(_spread(value, shape, lanes) for value in values))
     if name == "reduce_sum":
         return [_sum(values[0], params["axes"])]
     if name in REDUCTIONS or name == "squeeze":
-        return _bind(eqn, x)
+        return jaxprs.bind(eqn, x)
     if name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(shape))
         return [lax.broadcast_in_dim(x, (*shape, lanes), axes)]
@@ -143,7 +137,9 @@ def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Arr
     if name == "while":
         return _while(eqn, values, lanes)
     in_axes = [np.ndim(value.array) - 1 if value.mapped else None for value in values]
-    return jax.vmap(lambda *xs: _bind(eqn, *xs), in_axes, -1)(*(value.array for value in values))
+    return jax.vmap(lambda *xs: jaxprs.bind(eqn, *xs), in_axes, -1)(
+        *(value.array for value in values)
+    )
 
 
 def _factors(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> tuple[jax.Array, ...]:
@@ -157,24 +153,14 @@ def _factors(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> tuple[jax.
 
 
 def _evaluate(closed: core.ClosedJaxpr, inputs: Sequence[_Value], lanes: int) -> list[_Value]:
-    jaxpr = closed.jaxpr
-    env = {var: _Value(x, False) for var, x in zip(jaxpr.constvars, closed.consts, strict=True)}
-    env.update(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(atom: Any) -> _Value:
-        return _Value(atom.val, False) if isinstance(atom, core.Literal) else env[atom]
-
-    for eqn in jaxpr.eqns:
-        values = [read(atom) for atom in eqn.invars]
+    def apply(eqn: core.JaxprEqn, values: list[_Value]) -> list[_Value]:
         if eqn.primitive.name in _CALLS:
-            results = _evaluate(eqn.params[_CALLS[eqn.primitive.name]], values, lanes)
-        elif any(value.mapped for value in values):
-            factors = _factors(eqn, values, lanes)
-            results = [_Value(x, True, factors) for x in _apply(eqn, values, lanes)]
-        else:
-            results = [_Value(x, False) for x in _bind(eqn, *(value.array for value in values))]
-        env.update(zip(eqn.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+            return _evaluate(eqn.params[_CALLS[eqn.primitive.name]], values, lanes)
+        if not any(value.mapped for value in values):
+            return [_Value(x, False) for x in jaxprs.bind(eqn, *(value.array for value in values))]
+        return [_Value(x, True, _factors(eqn, values, lanes)) for x in _apply(eqn, values, lanes)]
+
+    return jaxprs.evaluate(closed, inputs, apply, lambda x: _Value(x, False))
 
 
 def vmap_last(function: Callable[[Any, Any], Any], mapped: Any, shared: Any) -> Any:

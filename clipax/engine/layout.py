@@ -9,7 +9,7 @@ from clipax.engine import xla_cpu
 from clipax.engine.method import Profile, nbytes
 from clipax.engine.plan import Plan
 
-# Below 48 lanes LLVM unrolls the loop over them into scalar code; past 128 there is nothing to gain.
+# Below 48 lanes LLVM unrolls the loop over them into scalar code; past 128 nothing is gained.
 _MIN_LANES, _MAX_LANES, _VECTOR = 48, 128, 16
 # What a run costs in units of one lane, when lanes mix seeds and when runs are on the first axis.
 _MIXED_COST, _RUNS_FIRST_COST = 1.7, 5.0
@@ -85,7 +85,7 @@ def choose(
     profile: Profile, seeds: int, points: int, plan: Plan, platform: str, workers: int, budget: int
 ) -> Layout:
     """The layout for `workers` threads or devices, each of which may use `budget` bytes."""
-    if "conv_general_dilated" in profile.primitives:
+    if xla_cpu.CONVOLUTION in profile.primitives:
         # Batching over kernels makes a grouped convolution, which is slower than a loop over runs.
         return Layout(1, 1)
     if platform != "cpu":

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax.extend import core
 
-from clipax.engine import stepping
+from clipax.engine import jaxprs, stepping
 from clipax.engine.plan import Plan
 from clipax.problems.base import Problem
 
@@ -24,13 +24,6 @@ def shapes(tree: Any) -> Any:
 
 def nbytes(tree: Any) -> int:
     return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(tree))
-
-
-def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in core.jaxprs_in_params(eqn.params):
-            yield from _equations(inner)
 
 
 def _working_bytes(jaxpr: core.Jaxpr) -> int:
@@ -66,20 +59,23 @@ class Method:
 
     optimizer: Callable[..., Any] | optax.GradientTransformation
     plan: Plan
-    inputs: tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]  # the problem and a grid point, flattened
+    problem: tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]  # flattened
+    point: tuple[tuple[str, jax.ShapeDtypeStruct], ...]
     config: tuple[Any, ...]
 
     @classmethod
     def of(cls, problem: Problem, optimizer: Any, plan: Plan, point: Any) -> "Method":
-        leaves, structure = jax.tree.flatten(shapes((problem, point)))
+        leaves, structure = jax.tree.flatten(shapes(problem))
         names = ("enable_x64", "default_matmul_precision", "default_prng_impl")
         config = tuple(getattr(jax.config, f"jax_{name}") for name in names)
-        return cls(optimizer, plan, (structure, tuple(leaves)), config)
+        return cls(
+            optimizer, plan, (structure, tuple(leaves)), tuple(shapes(point).items()), config
+        )
 
     @property
     def arguments(self) -> tuple[Problem, Point]:
         """The problem and one grid point, with shapes in place of arrays."""
-        return jax.tree.unflatten(*self.inputs)
+        return jax.tree.unflatten(*self.problem), dict(self.point)
 
     def transform(self, point: Point) -> optax.GradientTransformationExtraArgs:
         if callable(self.optimizer):
@@ -125,7 +121,7 @@ def profile(method: Method) -> Profile:
     seed, draws, state = shapes(jax.eval_shape(start, problem, point))
     recording, values = jax.make_jaxpr(record, return_shape=True)(problem, seed, state, one)
     stepped = jax.make_jaxpr(step)(problem, point, seed, draws, state, one).jaxpr
-    equations = list(_equations(stepped))
+    equations = list(jaxprs.equations(stepped))
     return Profile(
         seed,
         state,

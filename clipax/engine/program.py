@@ -1,4 +1,4 @@
-"""The two compiled functions of a sweep: one starts a tile of runs, the other advances it."""
+"""The compiled functions of a sweep: two start a tile of runs, and one advances it by a chunk."""
 
 import concurrent.futures
 import dataclasses
@@ -32,7 +32,8 @@ class Chunk(NamedTuple):
 class Program(NamedTuple):
     """Every array of a tile has a leading axis over devices. A state is a list of plain arrays."""
 
-    start: jax.stages.Compiled  # (problem, seeds, points) -> (shared, state)
+    begin: jax.stages.Compiled  # (problem, seeds) -> (shared, first)
+    start: jax.stages.Compiled  # (first, points) -> state
     advance: jax.stages.Compiled  # (problem, shared, points, state, chunk) -> (state, record)
     capacity: int  # the most epochs in a chunk
     spread: jax.sharding.Sharding
@@ -125,15 +126,17 @@ def _last(x: jax.Array) -> jax.Array:
     return jnp.moveaxis(x, 0, -1)
 
 
-def _start(method: Method, layout: Layout, problem: Problem, seeds: jax.Array, points: Any) -> Any:
-    def begin(seed: jax.Array) -> Any:
-        return stepping.begin(problem, jax.random.key(seed))
+def _begin(count: int, problem: Problem, seeds: jax.Array) -> Any:
+    begin = _map(lambda seed: stepping.begin(problem, jax.random.key(seed)), count, (0,))
+    shared, first = begin(seeds)
+    return flatten(shared), first
 
+
+def _start(method: Method, layout: Layout, first: Any, points: Any) -> Any:
     def start(first: Any, point: Point, _: None) -> stepping.State:
         return stepping.start(method.plan, method.transform(point), first)
 
-    shared, first = _map(begin, layout.seeds, (0,))(seeds)
-    return flatten(shared), flatten(_each_run(layout, start)(first, points, None))
+    return flatten(_each_run(layout, start)(first, points, None))
 
 
 def _advance(method: Method, layout: Layout, problem: Problem, *args: Any) -> Any:
@@ -172,36 +175,64 @@ def _advance(method: Method, layout: Layout, problem: Problem, *args: Any) -> An
     return flatten(state), record
 
 
-def _build(method: Method, layout: Layout, devices: tuple[jax.Device, ...]) -> Program:
+def _shardings(devices: tuple[jax.Device, ...]) -> tuple[jax.NamedSharding, jax.NamedSharding]:
+    """One tile to a device, and a copy on each."""
     mesh = jax.sharding.Mesh(np.array(devices), ("tiles",))
-    spread, replicated = (jax.NamedSharding(mesh, spec) for spec in (jax.P("tiles"), jax.P()))
+    return jax.NamedSharding(mesh, jax.P("tiles")), jax.NamedSharding(mesh, jax.P())
 
-    def trace(function: Callable[..., Any], args: Any, tiled: tuple[bool, ...]) -> Any:
-        shardings = tuple(spread if flag else replicated for flag in tiled)
-        on_device = _map(
-            functools.partial(function, method, layout), 1, tuple(0 if t else None for t in tiled)
+
+def _lower(
+    function: Callable[..., Any],
+    devices: tuple[jax.Device, ...],
+    args: Any,
+    tiled: tuple[bool, ...],
+) -> jax.stages.Lowered:
+    """Lowers a function of one tile as one of a tile on each device."""
+    spread, replicated = _shardings(devices)
+    shardings = tuple(spread if flag else replicated for flag in tiled)
+    function = _map(function, 1, tuple(0 if flag else None for flag in tiled))
+    if len(devices) > 1:
+        specs = tuple(sharding.spec for sharding in shardings)
+        function = jax.shard_map(
+            function, mesh=spread.mesh, in_specs=specs, out_specs=spread.spec, check_vma=False
         )
-        if len(devices) > 1:
-            specs = tuple(sharding.spec for sharding in shardings)
-            on_device = jax.shard_map(
-                on_device, mesh=mesh, in_specs=specs, out_specs=spread.spec, check_vma=False
-            )
-        return jax.jit(on_device, in_shardings=shardings, out_shardings=spread).lower(*args)
+    return jax.jit(function, in_shardings=shardings, out_shardings=spread).lower(*args)
 
+
+@cached
+def _lower_begin(problem: Any, config: Any, count: int, devices: tuple[jax.Device, ...]) -> Any:
+    """Cached apart from the optimizer, because a network's initialisers are slow to compile."""
+    args = jax.tree.unflatten(*problem), jax.ShapeDtypeStruct((len(devices), count), np.uint32)
+    lowered = _lower(functools.partial(_begin, count), devices, args, (False, True))
+    return shapes(lowered.out_info), functools.cache(lowered.compile)
+
+
+def _build(method: Method, layout: Layout, devices: tuple[jax.Device, ...]) -> Program:
     problem, point = method.arguments
-    seeds = jax.ShapeDtypeStruct((len(devices), layout.seeds), np.uint32)
     points = jax.tree.map(lambda x: x.update(shape=(len(devices), layout.points)), point)
     capacity = int(np.clip(2**16 // layout.runs, 8, 1024))
     chunk = shapes(Chunk(*[np.int32(0)] * 4, np.zeros(capacity, bool)))
-    # Compiling releases the GIL, so one program compiles while the other is traced.
+    options = None
+    if devices[0].platform == "cpu":
+        options = xla_cpu.compiler_options(layout.fused, profile(method).primitives)
+
+    # Compiling releases the GIL, so one function compiles while the next is traced.
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        lowered = trace(_start, (problem, seeds, points), (False, True, True))
+        (shared, first), compile_begin = _lower_begin(
+            method.problem, method.config, layout.seeds, devices
+        )
+        begin = pool.submit(compile_begin)
+        lowered = _lower(
+            functools.partial(_start, method, layout), devices, (first, points), (True, True)
+        )
         start = pool.submit(lowered.compile)
-        shared, state = shapes(lowered.out_info)
-        advance = trace(
-            _advance, (problem, shared, points, state, chunk), (False, True, True, True, False)
-        ).compile(xla_cpu.COMPILER_OPTIONS if layout.fused else None)
-    return Program(start.result(), advance, capacity, spread, replicated, [1])
+        advance = _lower(
+            functools.partial(_advance, method, layout),
+            devices,
+            (problem, shared, points, shapes(lowered.out_info), chunk),
+            (False, True, True, True, False),
+        ).compile(options)
+    return Program(begin.result(), start.result(), advance, capacity, *_shardings(devices), [1])
 
 
 @cached

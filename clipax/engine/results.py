@@ -89,9 +89,9 @@ class Results:
         if size > free:
             raise MemoryError(
                 f"The result of these {runs:,} runs would take {human_bytes(size)}, and "
-                f"{human_bytes(free)} is free. Thin its {human_bytes(runs * record_bytes)} of records "
-                f"with record=, drop its {human_bytes(runs * final_bytes)} of parameters with "
-                "keep_params=False, or sweep fewer seeds or grid points at a time."
+                f"{human_bytes(free)} is free. Thin its {human_bytes(runs * record_bytes)} of "
+                f"records with record=, drop its {human_bytes(runs * final_bytes)} of parameters "
+                "with keep_params=False, or sweep fewer seeds or grid points at a time."
             )
 
     def share(self, owners: np.ndarray) -> None:

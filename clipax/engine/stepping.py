@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from clipax.engine import xla_cpu
 from clipax.engine.plan import Plan
 from clipax.problems.base import Problem, split_key, take
 
@@ -166,7 +167,8 @@ def step(
     def loss(params: Any) -> tuple[jax.Array, Any]:
         return problem._loss(params, state.model_state, feed.examples, feed.weights, feed.key)
 
-    (value, model_state), gradient = jax.value_and_grad(loss, has_aux=True)(state.params)
+    differentiate = jax.value_and_grad(loss, has_aux=True)
+    (value, model_state), gradient = xla_cpu.with_fast_convolutions(differentiate, state.params)
     # For complex parameters the direction of descent is the conjugate of what JAX returns.
     gradient = jax.tree.map(jnp.conj, gradient)
     updates, opt_state = optimizer.update(
@@ -187,7 +189,9 @@ def step(
 
 def observe(problem: Problem, seed: Seed, state: State) -> tuple[State, dict[str, jax.Array]]:
     """The problem's own measures. A run that is not finite is marked as diverged for good."""
-    values = problem._measure(seed.instance, state.params, state.model_state)
+    values = xla_cpu.with_fast_convolutions(
+        lambda params: problem._measure(seed.instance, params, state.model_state), state.params
+    )
     finite = [jnp.isfinite(x).all() for x in jax.tree.leaves((values["loss"], state.params))]
     diverged = state.diverged | ~jnp.stack(finite).all()
     # NaN parameters make a diverged run's result the same whether or not it is stepped further.

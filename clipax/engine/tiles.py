@@ -32,7 +32,7 @@ class Tile:
         return len(self.seeds) * len(self.points)
 
     def view(self, array: np.ndarray) -> np.ndarray:
-        """This tile's part of an (optimizers, points, seeds, ...) array, as (seeds, points, ...)."""
+        """Its part of an (optimizers, points, seeds, ...) array, as (seeds, points, ...)."""
         points, seeds = (slice(r.start, r.stop) for r in (self.points, self.seeds))
         return array[self.optimizer, points, seeds].swapaxes(0, 1)
 

@@ -133,7 +133,7 @@ def _ratio(norm: Norm, radius: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @jax.custom_jvp
 def project(vector: Vector, norm: Norm, radius: jax.Array) -> Vector:
-    """min(1, radius / ‖vector‖) · vector; all NaN if an entry is not finite or radius is not ≥ 0."""
+    """min(1, radius / ‖vector‖) · vector; all NaN unless it is finite and radius ≥ 0."""
     valid = (norm.scaled < jnp.inf) & (radius >= 0)
     first, second = _ratio(norm, radius)
     first = jnp.where(valid, first, jnp.nan)
