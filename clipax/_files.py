@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 SCRATCH = ".clipax-unfinished-"
+LEFT_BY_FILE_BROWSERS = (".DS_Store", "Thumbs.db", "desktop.ini", ".ipynb_checkpoints")
 
 
 @contextlib.contextmanager

@@ -33,10 +33,11 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
         path: The file, by convention ending in `.nc`. Missing folders are made.
 
     Examples:
-        >>> path = getfixture("tmp_path") / "run.nc"
+        >>> import tempfile
         >>> result = xr.Dataset({"loss": ("epoch", [1.0, np.inf])})
-        >>> clipax.save(result, path)
-        >>> clipax.load(path).identical(result)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     clipax.save(result, f"{folder}/run.nc")
+        ...     clipax.load(f"{folder}/run.nc").identical(result)
         True
     """
     if not isinstance(result, xr.Dataset):

@@ -20,6 +20,7 @@ import jax
 import numpy as np
 
 from clipax import _files
+from clipax.engine import parts
 from clipax.engine.identity import Identity
 from clipax.engine.layout import Layout
 from clipax.engine.results import Results
@@ -27,21 +28,8 @@ from clipax.engine.tiles import Position, Tile
 
 FORMAT_VERSION = 1
 _MANIFEST, _PART = "clipax-checkpoint.json", "part-"
-_LEFT_BY_FILE_BROWSERS = (".DS_Store", "Thumbs.db", "desktop.ini", ".ipynb_checkpoints")
 # Saves lie at least this far apart, and 40 times the length of the last, to cost 2.5% at most.
 _MIN_SECONDS, _SPACING = 10.0, 40
-
-
-def _checkpointer() -> Any:
-    import orbax.checkpoint as ocp  # Slow to import, and most sweeps do without.
-
-    # Each host writes its own parts at its own pace, so orbax must not wait for the others.
-    host = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(
-        primary_host=host, active_processes={host}, barrier_sync_key_prefix=f"clipax{host}"
-    )
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
 def check_folder(folder: Any) -> Path:
@@ -55,7 +43,7 @@ def check_folder(folder: Any) -> Path:
         names = sorted(entry.name for entry in path.iterdir())
         ours = (_files.SCRATCH, *((_MANIFEST, _PART) if _MANIFEST in names else ()))
         if other := [
-            n for n in names if not n.startswith(ours) and n not in _LEFT_BY_FILE_BROWSERS
+            n for n in names if not n.startswith(ours) and n not in _files.LEFT_BY_FILE_BROWSERS
         ]:
             raise ValueError(
                 f"checkpoint is {str(folder)!r}, which holds other files, such as {other[0]!r}. "
@@ -93,8 +81,6 @@ class Checkpoint:
             if version <= FORMAT_VERSION:
                 self.layouts = [Layout(**layout) for layout in manifest["layouts"]]
                 identity = manifest["identity"]
-                for path in sorted(self._folder.glob(f"{_PART}*")):
-                    self._note(path.name, json.loads((path / "index.json").read_text()))
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise self._refuse(f"is damaged ({error!r})") from error
         if version > FORMAT_VERSION:
@@ -102,6 +88,12 @@ class Checkpoint:
         if difference := self._identity.difference(identity):
             raise self._refuse(f"belongs to another sweep: {difference}")
 
+        for path in sorted(self._folder.glob(f"{_PART}*")):
+            if (index := parts.read_index(path)) is None:
+                raise self._refuse(
+                    f"has a damaged part, {path.name}", "Delete that part to run its tiles again."
+                )
+            self._note(path.name, index)
         epochs, recorded = self._results.axes.epochs, self._results.recorded
         for position, name in {entry[:2] for entry in self._latest.values()}:
             if position > Position(epochs + 1, 0):
@@ -144,12 +136,7 @@ class Checkpoint:
         position, name, row = self._latest[tile.key]
         with self._read_lock:
             if self._last_read[0] != name:
-                try:
-                    self._last_read = name, _checkpointer().restore(self._folder / name / "arrays")
-                except Exception as error:  # orbax and tensorstore raise many kinds.
-                    raise self._refuse(
-                        f"has a damaged part, {name}", "Delete that part to run its tiles again."
-                    ) from error
+                self._last_read = name, parts.read_arrays(self._folder / name)
             arrays = self._last_read[1]
         recorded = self._results.recorded[self._results.recorded < position.epoch]
         columns = np.searchsorted(self._parts[name]["recorded"], recorded)
@@ -234,10 +221,7 @@ class Checkpoint:
         name = _PART + uuid.uuid4().hex
         scratch = self._folder / f"{self._scratch}{name}"
         try:
-            scratch.mkdir()
-            _checkpointer().save(scratch / "arrays", {k: x for k, x in arrays.items() if x.size})
-            with _files.replacing(scratch / "index.json") as file:
-                file.write_text(json.dumps(index))
+            parts.write(scratch, arrays, index)
             scratch.rename(self._folder / name)
         except (OSError, ValueError) as error:  # tensorstore reports a full disk as a ValueError.
             shutil.rmtree(scratch, ignore_errors=True)

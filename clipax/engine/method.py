@@ -78,9 +78,16 @@ class Method:
         return jax.tree.unflatten(*self.problem), dict(self.point)
 
     def transform(self, point: Point) -> optax.GradientTransformationExtraArgs:
-        if callable(self.optimizer):
+        if not callable(self.optimizer):
+            return stepping.as_optimizer(self.optimizer, "optimizer")
+        try:
             return stepping.as_optimizer(self.optimizer(**point), "The result of optimizer")
-        return stepping.as_optimizer(self.optimizer, "optimizer")
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                f"optimizer needs one of {list(point)} as a Python number, but grid values are "
+                "traced. Use jnp.where in place of `if`, or pass a dict with an optimizer for each "
+                f"value. JAX reports: {str(error).splitlines()[0]}"
+            ) from error
 
     def step(self, problem: Problem, point: Point, state: Any, feed: Any) -> stepping.State:
         return stepping.step(problem, self.transform(point), state, feed)

@@ -50,6 +50,18 @@ def _batch_sizes(schedule: optax.Schedule, count: int) -> np.ndarray:
     return sizes
 
 
+def _check_weights(schedule: optax.Schedule, count: int) -> None:
+    try:
+        weights = _schedule_values(schedule, min(count, 2**20))
+    except jax.errors.TracerArrayConversionError:
+        return
+    if (wrong := ~np.isfinite(weights) | (weights < 0)).any():
+        step = np.argmax(wrong)
+        raise ValueError(
+            f"iterate_weights is {weights[step]} at step {step}. Pass finite weights, 0 or more."
+        )
+
+
 def _check_metrics(metrics: Any) -> tuple[tuple[str, Callable[..., Any]], ...]:
     metrics = {} if metrics is None else metrics
     if not isinstance(metrics, Mapping) or not all(
@@ -90,7 +102,9 @@ def make_plan(
             "reshuffle=True needs a problem with rows and a fixed batch_size, got "
             f"{problem!r} and {batch_size!r}. Leave it off to sample with replacement."
         )
-    if iterate_weights is not None and not callable(iterate_weights):
+    if callable(iterate_weights):
+        _check_weights(iterate_weights, steps * epochs)
+    elif iterate_weights is not None:
         _checks.positive("iterate_weights", iterate_weights)
         iterate_weights = 1.0  # Only ratios matter.
     return Plan(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from clipax.engine import xla_cpu
@@ -225,11 +226,8 @@ def user_metrics(
         out = metric(snapshot)
         parts = {f"{name}.{k}": x for k, x in out.items()} if isinstance(out, dict) else {name: out}
         for label, value in parts.items():
-            if (
-                not isinstance(value, jax.typing.ArrayLike)
-                or jnp.ndim(value)
-                or jnp.iscomplexobj(value)
-            ):
+            number = isinstance(value, jax.Array | np.ndarray | np.generic | int | float)
+            if not number or jnp.ndim(value) or jnp.iscomplexobj(value):
                 raise ValueError(
                     f"metrics[{name!r}] must return a real scalar or a dict of them, got "
                     f"{value!r}. Reduce it to one number."

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -33,6 +34,18 @@ def _choose_layout(
     workers = len(ours.devices) * ours.threads * jax.process_count()
     platform, budget = ours.devices[0].platform, ours.budget // ours.threads
     return layout.choose(like, len(axes.seeds), axes.points, plan, platform, workers, budget)
+
+
+def _check_same_on_every_host(axes: Axes, plan: Plan) -> None:
+    if jax.process_count() == 1:
+        return
+    lists = (*axes.grid.values(), axes.seeds, axes.recorded, axes.epochs, plan.steps)
+    text = str([list(axes.optimizers), list(axes.grid), [np.asarray(x).tolist() for x in lists]])
+    if len(set(hardware.gather(np.array(zlib.crc32(text.encode()))).tolist())) > 1:
+        raise ValueError(
+            "The hosts were given different sweeps. Pass the same problem, optimizer, grid, seeds "
+            "and epochs on each: sweep shares out the runs itself."
+        )
 
 
 def _agree(layouts: list[layout.Layout], resumed: bool) -> list[layout.Layout]:
@@ -127,6 +140,7 @@ def sweep(
             folder = check_folder(checkpoint)
             store = Checkpoint(folder, Identity(problem, methods, axes), results, ours.budget // 4)
 
+    _check_same_on_every_host(axes, plan)
     # A checkpoint keeps its layouts, since another layout would round differently.
     saved = store.layouts if store else None
     fresh = (_choose_layout(like, axes, plan, ours) for like in profiles)

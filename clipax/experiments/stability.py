@@ -73,16 +73,16 @@ def theorem1(sweep: Sweep, steps: int) -> xr.Dataset:
 def theorem2(sweep: Sweep, steps: int) -> xr.Dataset:
     bound = analysis.minibatch_bound(
         steps,
-        init_value=1.0,
-        power=0.6,
+        init_value=8.0,
+        power=0.75,
         max_norm=1.0,
-        distance=2.0,
+        distance=9.0,
         mu=MU,
         sigma=SIGMA,
         second_moment=lambda distance: math.sinh(distance) ** 2 + SIGMA**2,
         delta=0.1,
     )
-    problem = problems.exponential(2.0, SIGMA)
+    problem = problems.exponential(9.0, SIGMA)
     result = _versus(sweep, problem, bound.learning_rate, 1.0, batch_size=bound.batch_size)
     return result.assign(bound=bound.squared_distance, probability=bound.probability)
 

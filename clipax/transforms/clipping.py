@@ -64,14 +64,14 @@ def _clip(
     state: ClipState,
     max_norm: MaxNorm,
     skip_nonfinite: bool,
-    valid: jax.Array | bool = True,
+    valid_mix: jax.Array | None = None,
 ) -> tuple[projection.Vector, ClipState, jax.Array]:
     """clip_c(vector), the next state, and whether this update is to be skipped.
 
-    Unless `valid`, the result is NaN, as it is for a threshold out of range.
+    With `valid_mix` the vector is a mix of momentum, and the result is NaN if that was not valid.
     """
     stats, threshold = state.stats, state.threshold
-    norm, value = projection.measure(vector, stats.norm.dtype)
+    vector, norm, value = projection.measure(vector, stats.norm.dtype, valid_mix is not None)
     finite = jnp.isfinite(norm.scaled)
     if isinstance(max_norm, AdaptiveThreshold):
         seen = jnp.where(finite, jnp.minimum(value, jnp.finfo(value.dtype).max), 0)
@@ -80,7 +80,8 @@ def _clip(
         )
     else:
         radius = _at(max_norm, state.count, norm.scaled.dtype, "max_norm")
-    radius = jnp.where(valid & (radius >= 0), radius, jnp.nan).astype(norm.scaled.dtype)
+    valid = radius >= 0 if valid_mix is None else valid_mix & (radius >= 0)
+    radius = jnp.where(valid, radius, jnp.nan).astype(norm.scaled.dtype)
     stats = ClipStats(
         norm=value,
         max_norm=radius.astype(value.dtype),
@@ -213,9 +214,11 @@ def scale_by_clipped_momentum(
         mix = [_mix(stored[i], gradient[i], mu, valid & started, skip_nonfinite) for i in active]
         direction, clip, skip = _clip(mix, state.clip, max_norm, skip_nonfinite, valid)
 
+        # Storing the NaN of a setting out of range would make every later step a skipped one.
+        keep = skip | jnp.isnan(clip.stats.max_norm)
         for i, d in zip(active, direction, strict=True):
             new = d.astype(stored[i].dtype)
-            stored[i] = jnp.where(skip, stored[i], new) if skip_nonfinite else new
+            stored[i] = jnp.where(keep, stored[i], new) if skip_nonfinite else new
         updates = leaves.replace(updates, _unless(skip, direction) if skip_nonfinite else direction)
         return updates, ClippedMomentumState(structure.unflatten(stored), clip)
 

@@ -51,68 +51,78 @@ def _unit(vector: Vector, norm: Norm, wanted: jax.Array) -> Vector:
     return [_times(jnp.where(wanted, x, 0), norm.scale, inverse) for x in vector]
 
 
+def _square(x: jax.Array, factor: jax.Array) -> jax.Array:
+    # Given y * y and a constant x, XLA would square the factor first, and overflow.
+    y = x * factor
+    return jnp.abs(y * jnp.abs(y))
+
+
 def _rescaled_squares(vector: Vector, shift: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The sums of squares of `vector * shift` and of `vector / shift`."""
 
     def sums(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        # XLA on CPU stores the operand of a plain sum, but fuses those of a two-operand reduction.
-        x, zero = jnp.atleast_1d(x), jnp.zeros((), x.dtype)
-        squares = (jnp.square(x * shift), jnp.square(x * (1 / shift)))
-        up, down = lax.reduce(
-            squares, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (x.ndim - 1,)
-        )
-        return jnp.sum(up), jnp.sum(down)
+        squares = _square(x, shift), _square(x, 1 / shift)
+        if x.ndim:
+            # XLA on CPU stores the operand of a plain sum, but fuses those of a double one.
+            zero = jnp.zeros((), x.dtype)
+            squares = lax.reduce(
+                squares, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (x.ndim - 1,)
+            )
+        return jnp.sum(squares[0]), jnp.sum(squares[1])
 
     up, down = zip(*map(sums, _real_parts(vector)), strict=True)
     return _total(up), _total(down)
 
 
-@jax.custom_jvp
-def _norm(vector: Vector) -> Norm:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _measure(vector: Vector, temporary: bool) -> tuple[Vector, Norm, jax.Array]:
     squares = _inner(vector, vector)
     exponents = jnp.finfo(squares.dtype).maxexp
     # 2**88 in float32: it brings any sum that fails the next test well inside the range.
     shift = 2.0 ** (exponents * 11 // 16)
     small, large = squares < 2.0 ** (-exponents // 2), squares == jnp.inf
+    one = jnp.ones_like(squares)
 
-    def rescale(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def rescale(carry: tuple[jax.Array, jax.Array, Vector]) -> tuple[jax.Array, jax.Array, Vector]:
         # Reading the carry stops XLA from lifting this work out of the loop.
-        up, down = _rescaled_squares(vector, jnp.where(carry[0], shift, jnp.ones_like(squares)))
-        return jnp.zeros_like(small), jnp.where(small, up, down)
+        needed, _, carried = carry
+        up, down = _rescaled_squares(carried or vector, jnp.where(needed, shift, one))
+        # This changes nothing. But XLA in JAX 0.10 gives a temporary its own memory unless the loop
+        # seems to write it, in which case it reuses the donated momentum buffer.
+        carried = [jnp.where(down >= 0, x, jnp.nan) for x in carried]
+        return jnp.zeros_like(needed), jnp.where(small, up, down), carried
 
     # The loop runs once at most. Unlike a `cond`, it is skipped under `vmap` too when no member of
     # the batch needs it, so the usual gradient is read only once.
-    _, squares = lax.while_loop(lambda carry: carry[0], rescale, (small | large, squares))
-    one = jnp.ones_like(squares)
-    return Norm(jnp.sqrt(squares), jnp.where(small, shift, jnp.where(large, 1 / shift, one)))
+    start = small | large, squares, vector if temporary else []
+    _, squares, carried = lax.while_loop(lambda carry: carry[0], rescale, start)
+    norm = Norm(jnp.sqrt(squares), jnp.where(small, shift, jnp.where(large, 1 / shift, one)))
+    return carried or vector, norm, norm.scaled / norm.scale
 
 
-@_norm.defjvp
-def _norm_jvp(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Norm, Norm]:
-    norm = _norm(*primals)
-    unit = _unit(*primals, norm, (norm.scaled > 0) & (norm.scaled < jnp.inf))
-    return norm, Norm(_inner(unit, *tangents) * norm.scale, jnp.zeros_like(norm.scale))
+@_measure.defjvp
+def _measure_jvp(temporary: bool, primals: tuple[Vector], tangents: tuple[Vector]) -> Any:
+    # Only the scale comes from the loop, so that higher derivatives never meet it.
+    (vector,), (d_vector,) = primals, tangents
+    scale = _measure(lax.stop_gradient(vector), False)[1].scale
+    squares = _total(jnp.sum(_square(x, scale)) for x in _real_parts(vector))
+    smooth = (squares > 0) & (squares < jnp.inf)
+    norm = Norm(jnp.where(smooth, jnp.sqrt(jnp.where(smooth, squares, 1)), squares), scale)
+    d_value = _inner(_unit(vector, norm, smooth), d_vector)
+    d_norm = Norm(d_value * scale, jnp.zeros_like(scale))
+    return (vector, norm, norm.scaled / scale), (d_vector, d_norm, d_value)
 
 
-@jax.custom_jvp
-def _value(vector: Vector, norm: Norm) -> jax.Array:
-    return norm.scaled / norm.scale
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def measure(vector: Vector, dtype: DTypeLike, temporary: bool) -> tuple[Vector, Norm, jax.Array]:
+    """The vector to use from here on, its norm, and that as one number, inf if it does not fit.
 
-
-@_value.defjvp
-def _value_jvp(primals: tuple[Vector, Norm], tangents: tuple[Vector, Norm]) -> Any:
-    # Going through `scaled` would pass the tangent through the scale, and out of range.
-    vector, norm = primals
-    unit = _unit(vector, norm, (norm.scaled > 0) & (norm.scaled < jnp.inf))
-    return _value(vector, norm), _inner(unit, tangents[0])
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def measure(vector: Vector, dtype: DTypeLike) -> tuple[Norm, jax.Array]:
-    """The norm, and its value as one number of `dtype`, which is inf if it does not fit."""
-    vector = vector or [jnp.zeros((), dtype)]
-    norm = _norm(vector)
-    return norm, _value(vector, norm).astype(dtype)
+    `temporary` says that the vector was computed for this step alone and may be overwritten.
+    """
+    if not vector:
+        return [], Norm(jnp.zeros((), dtype), jnp.ones((), dtype)), jnp.zeros((), dtype)
+    vector, norm, value = _measure(vector, temporary)
+    return vector, norm, value.astype(dtype)
 
 
 def exceeds(norm: Norm, radius: jax.Array) -> jax.Array:

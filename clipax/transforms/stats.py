@@ -56,4 +56,5 @@ def clip_stats(opt_state: optax.OptState) -> ClipStats:
         raise ValueError(
             f"opt_state holds {len(found)} clipax states. Choose one: {' or '.join(calls)}."
         )
-    return found[0][1]
+    # Flax's NNX wraps each array of a state in a variable.
+    return ClipStats(*jax.tree.leaves(found[0][1]))

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import clipax
+from tests.helpers import SAMPLES, made_up_result
+
+RESULT = made_up_result([[[1, np.inf]], [[1, np.nan]]], optimizer=["a/b $x$", "γ = 10"]).assign(
+    {
+        "diverged": (("optimizer", "seed"), [[True], [False]]),
+        "params.linear/~/w%2F": (("params.linear/~/w%2F_dim_0",), np.float32([1, 2, 3])),
+        "params.z": ("seed", np.complex64([1 + 2j])),
+        "params.empty": ("nothing", np.float32([])),
+    }
+)
+RESULT.attrs = {"optimizer": "lambda: '<b>&' # é\n", "epochs": 1}
+
+
+def test_a_result_comes_back_whole(tmp_path):
+    clipax.save(RESULT, path := tmp_path / "new folder" / "run [1] $HOME.nc")
+    xr.testing.assert_identical(loaded := clipax.load(path), RESULT)
+    assert {n: x.dtype for n, x in loaded.items()} == {n: x.dtype for n, x in RESULT.items()}
+    clipax.save(loaded.isel(epoch=[0]), path)
+    assert clipax.load(path).sizes["epoch"] == 1
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path):
+    clipax.save(RESULT, path := tmp_path / "run.nc")
+    with pytest.raises(TypeError):
+        clipax.save(RESULT.assign_attrs(bad=object()), path)
+    assert list(tmp_path.iterdir()) == [path]
+    xr.testing.assert_identical(clipax.load(path), RESULT)
+
+
+def test_a_stored_result_of_format_1_opens():
+    result = clipax.load(SAMPLES / "result-v1.nc")
+    a = (np.arange(30).reshape(10, 3) * 7 % 11 - 5) / 4
+    residuals = (result["params"].values - [1, -2, 0.5]) @ a.T - 0.125
+    np.testing.assert_allclose(result["loss"].sel(epoch=4), np.abs(residuals).mean(-1), 1e-5)
+    assert dict(result["loss"].sizes) == {"step": 2, "seed": 3, "epoch": 5}
+    assert (result["diverged"].dtype, result.attrs["epochs"]) == (bool, 4)
+
+
+def test_files_that_cannot_be_loaded(tmp_path):
+    path = tmp_path / "run.nc"
+    with pytest.raises(FileNotFoundError, match=r"run\.nc"):
+        clipax.load(path)
+    clipax.save(made_up_result([[1234.5] * 9]), path)
+    whole = path.read_bytes()
+    for content, message in [
+        (whole[: len(whole) // 2], "truncated or damaged"),
+        (whole.replace(np.float32(1234.5).tobytes(), bytes(4), 1), "truncated or damaged"),
+        (b"", "not a clipax result"),
+        (b"step,loss\n", "not a clipax result"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            clipax.load(path)
+    for attrs, message in [({}, "not a clipax result"), ({"clipax_format_version": 2}, "Upgrade")]:
+        xr.Dataset(attrs=attrs).to_netcdf(path, engine="h5netcdf")
+        with pytest.raises(ValueError, match=message):
+            clipax.load(path)

@@ -1,0 +1,213 @@
+import re
+import signal
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import xarray as xr
+
+import clipax
+from clipax import analysis, problems
+from clipax.engine import method, program
+from clipax.engine import sweep as sweep_module
+from tests.helpers import heavy_ball, start_script, sweep
+
+PHASE = problems.phase_retrieval(m=20, n=4)
+GRID = {"step": [0.01, 0.1, 1e4], "max_norm": [10, np.inf], "momentum": [0, 0.9]}
+
+
+def standard(**options):
+    return sweep(PHASE, heavy_ball, GRID, **{"seeds": [5, 2, 9], "epochs": 5, **options})
+
+
+def test_the_result_is_labelled():
+    result = standard()
+    assert set(result) == {"loss", "gap", "distance", "diverged", "params"}
+    assert result["gap"].dims == ("step", "max_norm", "momentum", "seed", "epoch")
+    assert result["params"].shape == (3, 2, 2, 3, 4)
+    assert {name: result[name].values.tolist() for name in GRID} == GRID
+    assert result["seed"].values.tolist() == [5, 2, 9]
+    assert result["epoch"].values.tolist() == [0, 1, 2, 3, 4, 5]
+    assert eval(result.attrs["problem"], vars(problems)) == PHASE
+    assert "clipped_heavy_ball" in result.attrs["optimizer"]
+    assert (result.attrs["batch_size"], result.attrs["jax_version"]) == (1, jax.__version__)
+
+
+def test_a_run_is_the_same_alone_and_its_measures_are_right():
+    found = standard().sel(step=0.1, max_norm=10, momentum=0.9, seed=2)
+    alone = clipax.run(PHASE, heavy_ball(0.1), jax.random.key(2), epochs=5)
+    np.testing.assert_allclose(found["loss"], alone.loss, 1e-4)
+    a, b, solution = (np.float64(PHASE.instance(2)[name]) for name in ("a", "b", "solution"))
+    x, last = np.float64(found["params"]), found.isel(epoch=-1)
+    loss, optimum = (np.abs((a @ y) ** 2 - b).mean() for y in (x, solution))
+    distance = min(np.linalg.norm(x - solution), np.linalg.norm(x + solution))
+    measured = [last[name] for name in ("loss", "gap", "distance")]
+    np.testing.assert_allclose(measured, [loss, loss - optimum, distance], 1e-4)
+
+
+def test_diverged_runs_are_inf_from_then_on():
+    result = standard()
+    assert result["diverged"].sel(step=1e4, max_norm=np.inf).all()
+    assert not result["diverged"].sel(max_norm=10).any()
+    lost = np.isinf(result["gap"].values)
+    assert not np.isnan(result["gap"]).any()
+    assert (np.maximum.accumulate(lost, -1) == lost).all()
+    assert (lost[..., -1] == result["diverged"]).all()
+
+
+def test_chunking_changes_nothing(request):
+    whole = standard()
+    request.getfixturevalue("short_chunks")
+    xr.testing.assert_identical(standard(), whole)
+
+
+@pytest.mark.parametrize(("record", "epochs"), [(2, [0, 2, 4, 5]), ([4, 1], [1, 4])])
+def test_the_record_can_be_thinned(record, epochs):
+    thinned = standard(record=record, keep_params=False)
+    xr.testing.assert_identical(thinned, standard().sel(epoch=epochs).drop_vars("params"))
+
+
+def test_calling_again_traces_and_compiles_nothing(compiles):
+    traces = []
+
+    def loss(x, example):
+        traces.append("loss")
+        return problems.absolute_loss(x, example)
+
+    def optimizer(step):
+        traces.extend(["optimizer"] * isinstance(step, jax.core.Tracer))
+        return heavy_ball(step)
+
+    first, second = (
+        problems.from_data(loss, (np.full((8, 2), x), np.ones(8)), np.zeros(2)) for x in (1.0, 2.0)
+    )
+    sweep(first, optimizer, {"step": [0.1, 0.2]}, seeds=2, epochs=2)
+    assert set(traces) == {"loss", "optimizer"}
+    traces.clear()
+    compiles.clear()
+    result = sweep(second, optimizer, {"step": [0.0, 0.4]}, seeds=[7, 8], epochs=9)
+    assert (traces, compiles) == ([], [])
+    assert (result["loss"].sel(step=0) == 1).all()
+    assert (result["loss"].sel(step=0.4, epoch=9) < 0.5).all()
+
+
+def test_a_dict_of_optimizers_over_a_pytree_with_metrics():
+    def loss(params, example):
+        return jnp.sum((params["layer"]["w"] * example + params["b"][0] - 1) ** 2)
+
+    start = {"layer": {"w": jnp.zeros(2, jnp.bfloat16)}, "b": (0.0,)}
+    problem = problems.from_data(loss, np.ones((4, 2)), start)
+    optimizers = {
+        "noisy": lambda step: optax.noisy_sgd(step, eta=1e-6, key=0),
+        "fixed": optax.MultiSteps(optax.sgd(0.05), 2),
+    }
+    metrics = {"steps": lambda s: s.step, "at_start": lambda s: s.objective(start)}
+    result = sweep(
+        problem,
+        optimizers,
+        {"step": [0.05, 0.1]},
+        seeds=2,
+        epochs=6,
+        metrics=metrics,
+        record=3,
+        iterate_weights=1.0,
+    )
+    assert result["params.layer.w"].dims[:3] == ("optimizer", "step", "seed")
+    assert result["optimizer"].values.tolist() == ["noisy", "fixed"]
+    assert result["sampled_params.b.0"].shape == result["sampled_step"].shape == (2, 2, 2)
+    assert (result["steps"] == 4 * result["epoch"]).all()
+    assert (result["at_start"] == 2).all()
+    assert (result["loss"].isel(epoch=-1) < 1e-2).all()
+
+
+def test_float64_and_a_finished_transformation_without_a_grid():
+    with jax.enable_x64(True):
+        metrics = {"clipped": analysis.clipped_share}
+        optimizer = clipax.clipped_sgd(0.1, 1.0)
+        result = sweep(problems.quartic(x0=1e60), optimizer, seeds=1, epochs=2, metrics=metrics)
+    np.testing.assert_allclose(result["loss"], [[2.5e239] * 3], 1e-14)
+    assert result["clipped"].values.tolist() == [[0, 1, 1]]
+
+
+def test_the_progress_bar_counts_epochs(capsys):
+    standard(progress=True)
+    assert re.search(r"36 runs: 100%.* 5/5 epochs", capsys.readouterr().err.split("\r")[-1])
+    standard()
+    assert capsys.readouterr() == ("", "")
+
+
+def test_tiles_keep_to_the_memory_budget(monkeypatch):
+    programs, budget = [], 3_000_000
+
+    def keep(*args):
+        programs.append(program.compile_program(*args))
+        return programs[-1]
+
+    monkeypatch.setattr(sweep_module, "compile_program", keep)
+    data = np.random.default_rng(0).normal(size=(20_000, 100))
+    problem = problems.from_data(problems.absolute_loss, (data, data[:, 0]), np.zeros(100))
+    grid = {"step": np.linspace(0.1, 1, 40)}
+    result = sweep(
+        problem, heavy_ball, grid, seeds=9, epochs=1, batch_size=50, memory_budget=budget
+    )
+    memory = programs[0].advance.memory_analysis()
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes < budget
+    assert memory.argument_size_in_bytes < 1.1 * method.nbytes(problem)
+    assert (result["loss"].isel(epoch=1) < 0.5 * result["loss"].isel(epoch=0)).all()
+
+
+def test_ctrl_c_ends_a_sweep_of_hours():
+    process = start_script("endless_sweep.py")
+    try:
+        while "running" not in (line := process.stdout.readline()):
+            assert line
+        time.sleep(1)
+        process.send_signal(signal.SIGINT)
+        assert "KeyboardInterrupt" in process.communicate(timeout=60)[0]
+    finally:
+        process.kill()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"grid": {"step": []}}, r"grid\['step'\] is empty"),
+        ({"grid": {"step": 0.1}}, r"grid\['step'\] must be a list"),
+        ({"grid": {"step": ["0.1"]}}, r"grid\['step'\] holds '0.1'"),
+        ({"grid": {"step": [[0.1]]}}, r"grid\['step'\] holds \[0.1\]"),
+        ({"grid": {"step": [0.1, np.nan]}}, "NaN"),
+        ({"grid": {"step": [0.1, 0.1]}}, "0.1 twice"),
+        ({"grid": {"step": [1e60]}}, "1e\\+60.*float32"),
+        ({"grid": {"step": [1], "rate": [1]}}, "takes .*unexpected keyword argument 'rate'"),
+        ({"grid": None}, "missing a required argument: 'step'"),
+        ({"grid": {"step": [1], "momentum": [0.9, 1.0]}}, "grid point.*momentum.*1.0"),
+        ({"grid": {"loss": [1]}, "optimizer": lambda loss: optax.sgd(loss)}, "'loss'.*Rename"),
+        ({"grid": {"seed": [1]}}, "'seed'.*Rename"),
+        ({"metrics": {"step": lambda s: 1.0}}, "'step'.*Rename"),
+        ({"optimizer": optax.sgd(0.1)}, "takes no arguments"),
+        ({"optimizer": {}}, "optimizer has the keys"),
+        ({"optimizer": lambda step: step}, "result of optimizer must be"),
+        ({"optimizer": lambda step: optax.sgd(0.1 if step > 1 else 1)}, "traced.*jnp.where"),
+        ({"seeds": 0}, "seeds.*0"),
+        ({"seeds": []}, "seeds is empty"),
+        ({"seeds": [1, 1]}, "seeds holds 1 twice"),
+        ({"seeds": [-1]}, "seeds.*-1"),
+        ({"seeds": [2**32]}, "seeds holds 4294967296"),
+        ({"epochs": 0}, "epochs.*0"),
+        ({"epochs": 2.0}, "epochs.*2.0"),
+        ({"record": [3]}, "record holds 3"),
+        ({"devices": []}, "devices"),
+        ({"devices": "gpu"}, "devices.*'gpu'"),
+        ({"memory_budget": "2GB"}, "memory_budget.*'2GB'"),
+        ({"checkpoint": True}, "checkpoint.*True"),
+        ({"seeds": 10**9, "epochs": 10**5}, r"1,000,000,000 runs would take 1.2 PB.*record="),
+    ],
+)
+def test_bad_input_is_refused_before_the_sweep_compiles(options, message, monkeypatch):
+    monkeypatch.setattr(sweep_module, "compile_program", None)
+    arguments = {"optimizer": heavy_ball, "grid": {"step": [0.1]}, "seeds": 1, "epochs": 2}
+    with pytest.raises((TypeError, ValueError, MemoryError), match=message):
+        sweep(PHASE, **{**arguments, **options})

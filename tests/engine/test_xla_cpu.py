@@ -1,0 +1,148 @@
+"""The tuned path gives what the plain one does, and each trick still has its effect."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import clipax
+from clipax import problems, thresholds
+from clipax.engine import jaxprs, layout, program, tiles, xla_cpu
+from clipax.engine.layout import Layout
+from clipax.engine.method import Method, profile
+from clipax.engine.plan import make_plan
+from tests.helpers import heavy_ball, sweep
+
+pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="the tuned path is for CPUs")
+
+A = np.random.default_rng(0).normal(size=(12, 9))
+LOGISTIC = problems.from_data(
+    lambda p, e: optax.sigmoid_binary_cross_entropy(e[0] @ p["w"] + p["b"], e[1]),
+    (A, A[:, 0] > 0),
+    lambda key: {"w": jax.random.normal(key, (9,)), "b": 0.0},
+)
+HUBER = problems.from_data(
+    lambda p, a: optax.huber_loss(jnp.tanh(p[0] * a[None]).sum(0) * p[1], a).sum(),
+    A,
+    (np.full((2, 9), 0.3), np.ones(9)),
+)
+PHASE = problems.phase_retrieval(m=12, n=9)
+SHARED, MIXED, FIRST = (
+    Layout(1, 48, True, True),
+    Layout(3, 16, True, True),
+    Layout(2, 2, False, True),
+)
+GRID = {"step": [0.01, 0.03, 0.05]}
+
+
+def describe(problem, optimizer, batch_size=1):
+    plan = make_plan(problem, 1, batch_size, False, None, None)
+    return Method.of(problem, optimizer, plan, {"step": np.float32(0)})
+
+
+def chosen(method, seeds, points, platform="cpu", workers=2, budget=2**29):
+    return layout.choose(profile(method), seeds, points, method.plan, platform, workers, budget)
+
+
+@pytest.mark.parametrize(
+    ("problem", "optimizer", "tuned"),
+    [
+        (PHASE, heavy_ball, SHARED),
+        (PHASE, lambda step: optax.chain(optax.scale(1e30), heavy_ball(step)), MIXED),
+        (PHASE, lambda step: optax.apply_if_finite(optax.adam(step), 1), FIRST),
+        (LOGISTIC, lambda step: optax.adamw(step), MIXED),
+        (LOGISTIC, lambda step: clipax.clipped_sgd(step, thresholds.quantile(0.5, 5)), SHARED),
+        (HUBER, lambda step: optax.MultiSteps(optax.rmsprop(step, momentum=0.5), 2), SHARED),
+        (HUBER, lambda step: heavy_ball(step, thresholds.zscore(warmup=5)), MIXED),
+    ],
+)
+def test_tuned_and_plain_paths_agree(problem, optimizer, tuned, monkeypatch):
+    assert chosen(describe(problem, optimizer), 30, 90).fused
+    results = []
+    for forced in (tuned, Layout(3, 3)):
+        monkeypatch.setattr(layout, "choose", lambda *_, forced=forced: forced)
+        results.append(sweep(problem, optimizer, GRID, seeds=3, epochs=3))
+    xr.testing.assert_allclose(*results, rtol=1e-4, atol=1e-5)
+    assert (results[0]["loss"].isel(epoch=-1) < results[0]["loss"].isel(epoch=0)).all()
+
+
+def test_the_step_loop_is_one_function_with_runs_last():
+    compiled = program.compile_program(describe(PHASE, heavy_ball), SHARED, (jax.devices()[0],))
+    text = compiled.advance.as_text()
+    assert re.search(r"f32\[9,48\].* call\(.*xla_cpu_small_call", text)
+    assert not re.search(r"f32\[1,12,9\]\S* copy\(", text)
+
+
+def test_the_compiler_options_are_heeded():
+    def compiled(options):
+        return (
+            jax.jit(lambda x: (x * x).sum(0)).lower(jnp.ones((500, 96))).compile(options).as_text()
+        )
+
+    assert re.search("reduce-window|ynn", compiled(None))
+    assert not re.search("reduce-window|ynn", compiled(xla_cpu.compiler_options(True, frozenset())))
+
+
+def test_the_plain_path_takes_over_when_a_trick_is_refused(monkeypatch):
+    expected = sweep(PHASE, heavy_ball, GRID, seeds=1, epochs=2)
+    monkeypatch.setattr(
+        xla_cpu, "compiler_options", lambda fused, _: {"gone": 1} if fused else None
+    )
+    with pytest.warns(RuntimeWarning, match="tuned CPU path"):
+        result = sweep(PHASE, lambda step: heavy_ball(step), GRID, seeds=1, epochs=2)
+    xr.testing.assert_allclose(result, expected, rtol=1e-4, atol=1e-5)
+
+
+def test_the_choice_goes_by_shape_and_operations():
+    paper = describe(problems.phase_retrieval(), heavy_ball)
+    assert chosen(paper, 30, 90).lanes
+    assert chosen(paper, 30, 15).seeds > 1
+    assert chosen(paper, 1, 1) == Layout(1, 1, fused=True)
+    assert chosen(paper, 30, 90, "gpu", workers=1, budget=2**33) == Layout(30, 90)
+    assert not chosen(describe(problems.phase_retrieval(n=5000), heavy_ball), 30, 90).lanes
+    solves = problems.from_data(lambda x, a: jnp.linalg.slogdet(x * a[0])[1], A, np.eye(4))
+    assert not chosen(describe(solves, heavy_ball), 30, 90).fused
+
+
+@given(
+    st.integers(1, 300),
+    st.integers(1, 300),
+    st.integers(1, 9),
+    st.integers(3, 30),
+    st.sampled_from(["cpu", "gpu"]),
+)
+def test_tiles_cover_each_run_once_within_the_budget(seeds, points, workers, log_budget, platform):
+    method = describe(PHASE, heavy_ball)
+    shape = chosen(method, seeds, points, platform, workers, 2**log_budget)
+    assert shape.runs == 1 or shape.nbytes(profile(method)) <= 2**log_budget
+    covered = np.zeros((1, points, seeds), int)
+    for tile in tiles.cut(0, shape, seeds, points):
+        tile.view(covered)[...] += 1
+    assert (covered == 1).all()
+
+
+@pytest.mark.parametrize("groups", [1, 2])
+def test_convolutions_are_reordered_without_changing_them(groups):
+    rng = np.random.default_rng(0)
+    arrays = [jnp.float32(rng.normal(size=s)) for s in [(2, 4, 7, 6), (6, 4 // groups, 3, 2)]]
+
+    @jax.jit
+    @jax.value_and_grad
+    def function(arrays):
+        out = jax.lax.conv_general_dilated(*arrays, (2, 1), "SAME", feature_group_count=groups)
+        return jnp.sum(jnp.sin(out))
+
+    def fast(arrays):
+        return xla_cpu.with_fast_convolutions(function, arrays)
+
+    for ours, theirs in zip(*map(jax.tree.leaves, (fast(arrays), function(arrays))), strict=True):
+        np.testing.assert_allclose(ours, theirs, 1e-4, 1e-4)
+    found = jaxprs.equations(jax.make_jaxpr(fast)(arrays).jaxpr)
+    orders = [e.params["dimension_numbers"] for e in found if "dimension_numbers" in e.params]
+    assert orders == [((0, 3, 1, 2), (3, 2, 0, 1), (0, 3, 1, 2))] * 3

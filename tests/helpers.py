@@ -1,0 +1,99 @@
+"""Float64 NumPy references written from the papers' equations, and shared set-ups."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import clipax
+
+ROOT = Path(__file__).parents[1]
+SAMPLES = ROOT / "tests" / "samples"
+REAL_DATA = ROOT.parent / "shared" / "data"
+needs_real_data = pytest.mark.skipif(
+    not REAL_DATA.is_dir(), reason="the real data sets are not in ../shared/data"
+)
+
+# Each transform as a function of max_norm, with the sign of its output.
+TRANSFORMS = {
+    "clip": (clipax.clip_by_global_norm_per_step, 1),
+    "momentum": (clipax.scale_by_clipped_momentum, 1),
+    "sgd": (lambda *args, **kwargs: clipax.clipped_sgd(1.0, *args, **kwargs), -1),
+    "heavy_ball": (lambda *args, **kwargs: clipax.clipped_heavy_ball(1.0, *args, **kwargs), -1),
+}
+
+
+def clip(v, c):
+    norm = np.linalg.norm(v)
+    return v if norm <= c else c / norm * v
+
+
+def directions(gradients, thresholds, momenta):
+    out = []
+    for g, c, mu in zip(np.asarray(gradients, float), thresholds, momenta, strict=False):
+        out.append(clip(mu * out[-1] + (1 - mu) * g if out else g, c))
+    return np.array(out)
+
+
+def scan_updates(transform, gradients):
+    """The updates and statistics for a sequence of gradients."""
+
+    def step(state, gradient):
+        update, state = transform.update(gradient, state)
+        return state, (update, clipax.clip_stats(state))
+
+    first = jax.tree.map(lambda x: x[0], gradients)
+    return jax.lax.scan(step, transform.init(first), gradients)[1]
+
+
+def heavy_ball(step, max_norm=10.0, momentum=0.9):
+    return clipax.clipped_heavy_ball(clipax.schedules.power_decay(step), max_norm, momentum)
+
+
+def sweep(*args, **kwargs):
+    return clipax.sweep(*args, **{"progress": False, **kwargs})
+
+
+def start_script(name, *args, **env):
+    return subprocess.Popen(
+        [sys.executable, ROOT / "tests" / "scripts" / name, *map(str, args)],
+        env={**os.environ, **env},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def finish(process):
+    """Its output, once it has succeeded."""
+    try:
+        output, _ = process.communicate(timeout=600)
+    finally:
+        process.kill()
+    assert process.returncode == 0, output
+    return output
+
+
+CIFAR_NAMES = [f"data_batch_{i}" for i in range(1, 6)] + ["test_batch"]
+
+
+def write_cifar(parent, pixels, labels):
+    """Six batches in the binary layout."""
+    (folder := parent / "cifar-10-batches-bin").mkdir()
+    for name, rows, classes in zip(CIFAR_NAMES, pixels, labels, strict=True):
+        (folder / f"{name}.bin").write_bytes(
+            np.column_stack([classes, rows]).astype("uint8").tobytes()
+        )
+    return folder
+
+
+def made_up_result(gap, **coords):
+    """A result from an array over the given coordinates, then seeds and epochs."""
+    gap = np.asarray(gap, "float32")
+    coords |= {"seed": range(gap.shape[-2]), "epoch": range(gap.shape[-1])}
+    return xr.Dataset({"gap": (list(coords), gap)}, {k: list(v) for k, v in coords.items()})

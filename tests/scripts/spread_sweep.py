@@ -1,0 +1,49 @@
+"""OUT DEVICES [PORT HOST]: a sweep on virtual devices, alone or as one of two hosts."""
+
+import sys
+from pathlib import Path
+
+import jax
+
+import clipax
+
+PROBLEM = clipax.problems.phase_retrieval(m=20, n=4)
+GRID = {"step": [0.01 * (i + 1) for i in range(23)]}
+
+
+def optimizer(step):
+    return clipax.clipped_heavy_ball(step, 1.0)
+
+
+def sweep(**options):
+    return clipax.sweep(PROBLEM, optimizer, GRID, seeds=7, progress=False, **options)
+
+
+if __name__ == "__main__":
+    out, count, *cluster = sys.argv[1:]
+    out = Path(out)
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", int(count))
+    if cluster:
+        address = f"127.0.0.1:{cluster[0]}"
+        jax.distributed.initialize(
+            address,
+            2,
+            int(cluster[1]),
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address,
+        )
+    host = jax.process_index()
+    sweep(epochs=2, checkpoint=out / "checkpoint")
+    clipax.save(sweep(epochs=3, checkpoint=out / "checkpoint"), out / f"host{host}.nc")
+    if cluster:
+        try:
+            sweep(epochs=3 + host)
+        except ValueError as error:
+            print(error)
+        try:
+            sweep(epochs=3 * host)
+        except (ValueError, RuntimeError) as error:
+            print(error)
+    else:
+        clipax.save(sweep(epochs=3, devices=jax.devices()[1:2]), out / "chosen.nc")
