@@ -210,7 +210,7 @@ def sensitivity(
         row = low - spacing if maximize else high * spacing if log else high + spacing
         ax.axhline(low if maximize else high, color="0.6", linewidth=0.8)
         word = "not reached" if values.name == "epochs" else "diverged"
-        place = {"transform": ax.get_yaxis_transform(), "rotation": 0, "va": "center"}
+        place: Any = {"transform": ax.get_yaxis_transform(), "va": "center"}
         ax.text(1.01, row, word.replace(" ", "\n"), fontsize=7, color="0.3", **place)
         shown = summary.clip(low, high).where(np.isfinite(summary), row)
         low, high = (

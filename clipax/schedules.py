@@ -40,8 +40,8 @@ def power_decay(init_value: ArrayLike, power: ArrayLike = 0.5) -> optax.Schedule
         k = jnp.asarray(count, float) + 1
         if isinstance(power, float) and power == 0.5:
             # XLA on CPU vectorises a square root but not a general power.
-            return init_value / jnp.sqrt(k)
-        return init_value * k ** -jnp.asarray(power, float)
+            return jnp.divide(init_value, jnp.sqrt(k))
+        return jnp.multiply(init_value, k ** -jnp.asarray(power, float))
 
     return schedule
 

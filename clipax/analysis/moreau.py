@@ -98,7 +98,7 @@ def envelope_gradient(
 
     near = _descend(proximal, jnp.zeros_like(x), 1 + jnp.max(jnp.abs(x)))
     ball = _minimise(proximal, near, jnp.where(modulus > 0, modulus, jnp.nan), steps)
-    norm = jnp.where(jnp.isnan(ball.radius), jnp.nan, jnp.linalg.norm(ball.centre) / lam)
+    norm = jnp.where(jnp.isfinite(ball.radius), jnp.linalg.norm(ball.centre) / lam, jnp.nan)
     return MoreauGradient(norm, ball.radius / lam)
 
 
@@ -161,6 +161,7 @@ def moreau_gradient_norm(
     check_problem(problem)
     check_envelope(rho, smoothing)
     steps, seed = _checks.integer("steps", steps), _checks.integer("seed", seed, minimum=0)
+    structure: Any
     like, structure = jax.tree.flatten(jax.eval_shape(lambda: problem._init(jax.random.key(0))[0]))
     given = [
         np.asarray(x, old.dtype)

@@ -57,7 +57,7 @@ class Driver:
         self._devices = jobs[0].program.spread.num_devices
         self._steps, self._epochs = jobs[0].method.plan.steps, results.axes.epochs
         self._stop, self._lock = threading.Event(), threading.Lock()
-        self._x64 = jax.config.jax_enable_x64
+        self._x64 = jax.enable_x64.value
         tiles = [tile for job in jobs for tile in job.tiles]
         self._total = sum(tile.runs for tile in tiles) * self._epochs * self._steps
         self._done = sum(tile.runs * self._taken(self._saved(tile)) for tile in tiles)
@@ -119,7 +119,7 @@ class Driver:
             low, high = np.searchsorted(recorded, (first, first + count))
             wanted = np.zeros(program.capacity, bool)
             wanted[recorded[low:high] - first] = stop == self._steps
-            chunk = Chunk(*map(np.int32, numbers), wanted)
+            chunk = Chunk._make([*map(np.int32, numbers), wanted])
             state, record = program.advance(self._problem, shared, points, state, chunk)
             diverged = np.asarray(state[-1])
             if stop == self._steps:
@@ -137,7 +137,7 @@ class Driver:
             if self._checkpoint:
                 self._checkpoint.offer(tiles, position, state)
 
-        last = jax.tree.structure(job.profile.state).unflatten(state)
+        last = jax.tree.unflatten(jax.tree.structure(job.profile.state), state)
         kept = finals(last, self._results.keep_params)
         for name, array in self._results.finals.items():
             for tile, own in zip(tiles, np.asarray(kept[name]), strict=False):

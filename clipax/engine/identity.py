@@ -4,6 +4,7 @@ Functions are compared by the program that they lower to. That text changes with
 JAX, optax and clipax, so across releases they are compared by what they compute on fixed inputs.
 """
 
+import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -21,8 +22,8 @@ from clipax.engine.results import versions
 from clipax.problems.base import Problem
 
 # Gradient sizes and update counts at which an optimizer is tried.
-_SIZES = np.float32([1, 1e-3, 30, 0.3, 1e4, 3, 1, 1, 1, 1, 1, 1])
-_COUNTS = np.int32([0, 1, 2, 3, 4, 5, 30, 300, 3_000, 30_000, 300_000, 3_000_000])
+_SIZES = np.array([1, 1e-3, 30, 0.3, 1e4, 3, 1, 1, 1, 1, 1, 1], np.float32)
+_COUNTS = np.array([0, 1, 2, 3, 4, 5, 30, 300, 3_000, 30_000, 300_000, 3_000_000], np.int32)
 
 
 def _digest(*parts: Any) -> str:
@@ -89,19 +90,21 @@ def _functions(problem: Problem, methods: list[Method], axes: Axes) -> dict[str,
     def metrics(problem: Problem, point: Any) -> jax.Array:
         seed, first = start(problem)
         state = stepping.start(plan, methods[0].transform(point), first)
-        return jnp.array(list(stepping.user_metrics(problem, plan, seed, state, 0).values()))
+        return jnp.array(
+            list(stepping.user_metrics(problem, plan, seed, state, jnp.int32(0)).values())
+        )
 
     def schedule(function: Callable[..., Any]) -> Any:
         return lambda counts: jax.vmap(function)(counts), _COUNTS
 
     points = axes.values(np.array([0, axes.points // 2, axes.points - 1]))
-    functions = {
+    functions: dict[str, Any] = {
         "init": (lambda problem: _size(start(problem)[1][0]), problem),
         "loss": (loss, problem),
     }
     for name, method in zip(axes.optimizers, methods, strict=True):
         label = f"optimizer {name!r}" if axes.labelled else "optimizer"
-        functions[label] = (lambda x, method=method: _try_optimizer(method, x), points)
+        functions[label] = (functools.partial(_try_optimizer, method), points)
     if plan.metrics:
         functions["metrics"] = (lambda x: metrics(*x), (problem, axes.values(np.array(0))))
     if plan.batch_schedule is not None:
@@ -121,7 +124,7 @@ class Identity:
             "batch_size": [plan.batch_size, plan.max_batch_size, plan.batch_schedule is not None],
             "reshuffle": bool(plan.reshuffle),
             "iterate_weights": [plan.iterate_weights is not None, callable(plan.iterate_weights)],
-            "jax_enable_x64": bool(jax.config.jax_enable_x64),
+            "jax_enable_x64": bool(jax.enable_x64.value),
             "problem": problem._settings(),
             "data": [_array_digest(x) for x in jax.tree.leaves(problem._arrays()[0])],
             "init": [_array_digest(x) for x in jax.tree.leaves(problem._arrays()[1])],

@@ -15,6 +15,11 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
             yield from equations(inner)
 
 
+def types(variables: Sequence[Any]) -> list[Any]:
+    """The shape and dtype of each of an equation's operands or results."""
+    return [variable.aval for variable in variables]
+
+
 def bind(eqn: core.JaxprEqn, *arrays: Any, **changes: Any) -> list[jax.Array]:
     """Applies the equation's primitive to other arrays."""
     out = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params | changes))

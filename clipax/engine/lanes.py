@@ -75,18 +75,16 @@ def _sum(value: _Value, axes: Sequence[int]) -> jax.Array:
 
 def _dot(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> jax.Array | None:
     """An inner or outer product of vectors, or None for any other dot."""
-    out, (contracted, batch) = eqn.outvars[0].aval, eqn.params["dimension_numbers"]
-    left, right = (var.aval for var in eqn.invars)
+    out, (contracted, batch) = jaxprs.types(eqn.outvars)[0], eqn.params["dimension_numbers"]
+    left, right = jaxprs.types(eqn.invars)
     if batch[0] or out.dtype.itemsize < 4 or not (left.size and right.size):
         return None
     values = [_Value(value.array.astype(out.dtype), value.mapped) for value in values]
     if not contracted[0]:
-        column = jnp.expand_dims(values[0].array, tuple(range(left.ndim, out.ndim)))
-        ends = [
-            x if v.mapped else x[..., None]
-            for x, v in zip((column, values[1].array), values, strict=True)
-        ]
-        return ends[0] * ends[1].reshape(*[1] * left.ndim, *ends[1].shape)
+        column, line = (x.array if x.mapped else x.array[..., None] for x in values)
+        return jnp.expand_dims(column, tuple(range(left.ndim, out.ndim))) * jnp.expand_dims(
+            line, tuple(range(left.ndim))
+        )
     if left.ndim == right.ndim == 1:
         return _sum_rows([value.array for value in values])
     return None
@@ -95,7 +93,7 @@ def _dot(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> jax.Array | No
 def _while(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Array]:
     """Loops while any run goes on, holding still those that have stopped."""
     n_cond, n_body = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
-    shapes = [var.aval.shape for var in eqn.outvars]
+    shapes = [out.shape for out in jaxprs.types(eqn.outvars)]
 
     def spread(carry: list[_Value]) -> list[jax.Array]:
         return [_spread(value, shape, lanes) for value, shape in zip(carry, shapes, strict=True)]
@@ -118,7 +116,7 @@ def _while(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Arr
 def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Array]:
     """The results, with runs last, of an equation that has a mapped operand."""
     name, params, x = eqn.primitive.name, eqn.params, values[0].array
-    shape = eqn.outvars[0].aval.shape if eqn.outvars else ()
+    shape = jaxprs.types(eqn.outvars)[0].shape if eqn.outvars else ()
     if name in ELEMENTWISE:
         return jaxprs.bind(eqn, *(_spread(value, shape, lanes) for value in values))
     if name == "reduce_sum":
@@ -147,8 +145,10 @@ def _factors(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> tuple[jax.
     name = eqn.primitive.name
     if name == "square" or (name == "integer_pow" and eqn.params["y"] == 2):
         return (values[0].array,) * 2
-    if name == "mul" and all(var.aval.dtype == eqn.outvars[0].aval.dtype for var in eqn.invars):
-        return tuple(_spread(value, eqn.outvars[0].aval.shape, lanes) for value in values)
+    if name == "mul":
+        left, right, out = jaxprs.types([*eqn.invars, *eqn.outvars])
+        if left.dtype == right.dtype == out.dtype:
+            return tuple(_spread(value, out.shape, lanes) for value in values)
     return ()
 
 
@@ -170,5 +170,5 @@ def vmap_last(function: Callable[[Any, Any], Any], mapped: Any, shared: Any) -> 
     closed, out = jax.make_jaxpr(function, return_shape=True)(one, shared)
     inputs = [_Value(x, True) for x in jax.tree.leaves(mapped)]
     inputs += [_Value(x, False) for x in jax.tree.leaves(shared)]
-    results = jax.tree.structure(out).unflatten(_evaluate(closed, inputs, lanes))
+    results = jax.tree.unflatten(jax.tree.structure(out), _evaluate(closed, inputs, lanes))
     return jax.tree.map(lambda like, value: _spread(value, like.shape, lanes), out, results)

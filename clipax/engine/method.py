@@ -15,7 +15,7 @@ from clipax.engine import jaxprs, stepping
 from clipax.engine.plan import Plan
 from clipax.problems.base import Problem
 
-Point = dict[str, jax.Array]
+Point = dict[str, Any]
 
 
 def shapes(tree: Any) -> Any:
@@ -135,7 +135,8 @@ def profile(method: Method) -> Profile:
         shapes(values),
         frozenset(eqn.primitive.name for eqn in equations),
         any(
-            eqn.primitive.name == "dot_general" and any(var.aval.ndim > 1 for var in eqn.invars)
+            eqn.primitive.name == "dot_general"
+            and any(x.ndim > 1 for x in jaxprs.types(eqn.invars))
             for eqn in equations
         ),
         # A state is live as a chunk's input, its output, and the copy that awaits a checkpoint.

@@ -23,11 +23,10 @@ def _checkpointer() -> Any:
 
         async def serialize(self, values: Any, infos: Any, args: Any = None) -> list[Any]:
             for value, info in zip(values, infos, strict=True):
-                spec = ocp.type_handlers.get_json_tspec_write(info, True, process_index=host)
-                spec["metadata"] = {"compressor": None, "chunks": _chunks(value)}
-                store = await tensorstore.open(
-                    spec, create=True, dtype=value.dtype, shape=value.shape
+                spec = ocp.type_handlers.get_json_tspec_write(
+                    info, True, value.shape, _chunks(value), value.dtype, process_index=host
                 )
+                store = await tensorstore.open(spec, create=True, context=info.ts_context)
                 await store.write(value)
             return []
 
@@ -45,9 +44,9 @@ def _checkpointer() -> Any:
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
-def _chunks(array: np.ndarray) -> list[int]:
-    """Whole tiles, about 64 MB to a file."""
-    return [int(np.clip(2**26 // array[0].nbytes, 1, len(array))), *array.shape[1:]]
+def _chunks(array: np.ndarray) -> tuple[int, ...]:
+    """The whole array, or one tile at a time if it is large."""
+    return (1, *array.shape[1:]) if array.nbytes > 2**26 else array.shape
 
 
 def _checksum(part: Path) -> int:

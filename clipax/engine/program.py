@@ -51,7 +51,7 @@ def unflatten(like: Any, leaves: list[Any]) -> Any:
             return new
         return jax.random.wrap_key_data(new, dtype=old.dtype)
 
-    return jax.tree.map(wrap, like, jax.tree.structure(like).unflatten(leaves))
+    return jax.tree.map(wrap, like, jax.tree.unflatten(jax.tree.structure(like), leaves))
 
 
 def _map(function: Callable[..., Any], size: int, in_axes: tuple[int | None, ...]) -> Any:
@@ -107,7 +107,7 @@ def _steps(method: Method, layout: Layout, problem: Problem, *args: Any) -> step
                 None,
             )
         return lanes.vmap_last(
-            lambda run, shared: method.step(problem, *run[:2], shared or run[2]),
+            lambda run, shared: method.step(problem, run[0], run[1], shared or run[2]),
             (points, state, own),
             shared,
         )
@@ -211,7 +211,7 @@ def _build(method: Method, layout: Layout, devices: tuple[jax.Device, ...]) -> P
     problem, point = method.arguments
     points = jax.tree.map(lambda x: x.update(shape=(len(devices), layout.points)), point)
     capacity = int(np.clip(2**16 // layout.runs, 8, 1024))
-    chunk = shapes(Chunk(*[np.int32(0)] * 4, np.zeros(capacity, bool)))
+    chunk = shapes(Chunk._make([*np.zeros(4, np.int32), np.zeros(capacity, bool)]))
     options = None
     if devices[0].platform == "cpu":
         options = xla_cpu.compiler_options(layout.fused, profile(method).primitives)

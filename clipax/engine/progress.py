@@ -19,7 +19,7 @@ class Progress:
 
     def __init__(self, show: bool, runs: int, epochs: int, done: float) -> None:
         """`done` is the share of the work that a checkpoint already holds."""
-        self._show, self._first, self._began, self._estimated = show, done, time.monotonic(), False
+        self._show, self._began, self._estimated = show, time.monotonic(), False
         if show:
             self._bar = tqdm(
                 desc=f"{runs:,} run{'s' * (runs > 1)}",
@@ -27,14 +27,15 @@ class Progress:
                 initial=round(done * epochs, 2),
                 bar_format=_FORMAT,
                 smoothing=0,
-                miniters=0,
             )
 
     def update(self, done: float) -> None:
         if not self._show:
             return
-        self._bar.n = int(done * self._bar.total * 100) / 100
-        self._bar.update(0)
+        epochs = int(done * self._bar.total * 100) / 100
+        if epochs != self._bar.n:
+            self._bar.n = epochs
+            self._bar.refresh()
 
     def estimate(self, seconds: float | None) -> None:
         """Says once how long a long sweep will take, on a line that a log keeps."""

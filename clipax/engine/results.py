@@ -126,7 +126,7 @@ class Results:
             "batch_size": _source(plan.batch_schedule) if plan.batch_schedule else plan.batch_size,
             "reshuffle": int(plan.reshuffle),
             "platform": platform,
-            "x64": int(jax.config.jax_enable_x64),
+            "x64": int(jax.enable_x64.value),
             **{f"{name}_version": version for name, version in versions().items()},
         }
         if plan.metrics:

@@ -4,7 +4,7 @@ import dataclasses
 import os
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -25,7 +25,7 @@ from clipax.engine.results import Results
 from clipax.engine.stepping import Snapshot
 from clipax.problems.base import Problem
 
-Optimizer = optax.GradientTransformation | Callable[..., optax.GradientTransformation]
+Optimizer: TypeAlias = optax.GradientTransformation | Callable[..., optax.GradientTransformation]
 
 
 def _choose_layout(

@@ -90,6 +90,6 @@ def with_fast_convolutions(function: Callable[[Any], Any], tree: Any) -> Any:
     include the gradients of all. Inside a loop they would run some thirty times slower.
     """
     closed, like = jax.make_jaxpr(function, return_shape=True)(tree)
-    return jax.tree.structure(like).unflatten(
-        jaxprs.evaluate(closed, jax.tree.leaves(tree), _reorder)
+    return jax.tree.unflatten(
+        jax.tree.structure(like), jaxprs.evaluate(closed, jax.tree.leaves(tree), _reorder)
     )

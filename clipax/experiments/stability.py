@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import clipax
@@ -172,61 +173,41 @@ def _stationarity(result: xr.Dataset) -> xr.DataArray:
     return ((result["norm"] + result["error"]) ** 2).mean("seed")
 
 
+def _draw_example(ax: Axes, result: xr.Dataset) -> None:
+    for name, label in (("SGD", "SGD, until float32 overflows"), ("Clipped SGD", "Clipped SGD")):
+        distance = result["distance"].sel(optimizer=name, seed=0)
+        ax.semilogy(result["epoch"], distance, marker="o", label=label, **plots.style(name))
+    ax.semilogy(result["epoch"], result["bound"], "k--", label="SGD's least growth, |x₀|·(k+1)!")
+    ax.set(title="Example 1: quartic, no noise", ylabel="distance")
+
+
+def _draw_squares(ax: Axes, result: xr.Dataset, title: str) -> None:
+    squares = (result["distance"].astype(float) ** 2).assign_attrs(long_name="distance²")
+    plots.convergence(squares.to_dataset(), "distance", ax=ax)
+    ax.plot(result["epoch"], mean_square(result), "k-", linewidth=1, label="Clipped SGD, mean")
+    ax.set(title=title, xscale="log", xlim=(0.9, 1.2 * int(result["epoch"][-1])))
+
+
 def figures(results: Results) -> dict[str, Figure]:
     figure, axes = panels(2, 3, "Theory beside measurement (bands: 5th to 95th percentile)")
-    titles = (
-        "Example 1: quartic, no noise",
-        "Proposition 1: quartic",
-        "Theorem 1: cosh, growing batches",
-        "Theorem 2: cosh, constant step and batch",
-        f"Theorem 3: quartic, fitted slope {fitted_slope(results['theorem3']):.2f}",
-        "Theorem 4: log(1 + |residual|)",
-    )
-    blow_up = results["example1"].isel(seed=0)
-    for name in blow_up["optimizer"].values:
-        distance = blow_up["distance"].sel(optimizer=name)
-        label = f"{name}, until float32 overflows" if np.isinf(distance).any() else name
-        axes[0].semilogy(
-            distance["epoch"], distance, "o-", label=label, color=plots.style(name)["color"]
-        )
-    axes[0].semilogy(
-        blow_up["epoch"], blow_up["bound"], "k--", label="SGD's least growth, |x₀|·(k+1)!"
-    )
-    axes[0].set_ylabel("distance")
+    example, stable, first, second, third, fourth = (results[name] for name in NAMES)
+    _draw_example(axes[0], example)
 
-    for ax, name in zip(axes[1:5], NAMES[1:5], strict=True):
-        result = results[name].drop_sel(epoch=0)
-        squared = (results[name]["distance"].astype(float) ** 2).assign_attrs(long_name="distance²")
-        plots.convergence(squared.to_dataset(), "distance", ax=ax)
-        mean = mean_square(result)
-        ax.set(xscale="log", xlim=(0.9, 1.1 * int(result["epoch"][-1])), yscale="log")
-        ax.plot(mean["epoch"], mean, "k-", linewidth=1, label="Clipped SGD, mean")
-        if name == "theorem2":
-            label = f"bound at K, with probability {float(result['probability']):.2f}"
-            ax.plot(result["epoch"][-1], result["bound"], "kv", label=label)
-            ax.set_ylim(top=5 * float(result["bound"]))
-        elif name == "proposition1":
-            ax.plot(result["epoch"], result["bound"], "k--", label="bound on the mean")
-        elif name == "theorem3":
-            ax.plot(
-                result["epoch"],
-                4 * result["epoch"] ** -RATE,
-                "k--",
-                label=f"guaranteed slope, {-RATE:.2f}",
-            )
+    _draw_squares(axes[1], stable, "Proposition 1: quartic")
+    axes[1].plot(stable["epoch"], stable["bound"], "k--", label="bound on the mean")
+    _draw_squares(axes[2], first, "Theorem 1: cosh, growing batches")
+    # The bounds of Theorems 2 and 3 lie too far above to draw. The table has them.
+    _draw_squares(axes[3], second, f"Theorem 2: cosh, bound at K {float(second['bound']):.0e}")
+    _draw_squares(axes[4], third, f"Theorem 3: quartic, fitted slope {fitted_slope(third):.2f}")
+    k = third["epoch"].values[1:]
+    axes[4].plot(k, 4 * k**-RATE, "k--", label=f"guaranteed slope, {-RATE:.2f}")
 
-    last = results["theorem4"]
-    axes[5].loglog(
-        last["steps"],
-        _stationarity(last),
-        "o-",
-        color=plots.style("Clipped SHB")["color"],
-        label="Clipped SHB, mean",
-    )
-    axes[5].loglog(last["steps"], last["bound"], "k--", label="bound on the mean")
-    axes[5].set_ylabel("‖gradient of the Moreau envelope‖²")
-    for ax, title in zip(axes, titles, strict=True):
-        ax.set(title=title, xlabel="steps")
+    style = {"marker": "o", "label": "Clipped SHB, mean", **plots.style("Clipped SHB")}
+    axes[5].loglog(fourth["steps"], _stationarity(fourth), **style)
+    axes[5].loglog(fourth["steps"], fourth["bound"], "k--", label="bound on the mean")
+    axes[5].set(title="Theorem 4: log(1 + |residual|)", ylabel="‖Moreau gradient‖²")
+    for ax in axes:
+        ax.set_xlabel("steps")
         ax.grid(True, alpha=0.25)
         ax.legend(fontsize=8)
     return {"stability": figure}
@@ -238,7 +219,7 @@ def table(results: Results) -> str:
     )
     blow_up = results["example1"].sel(optimizer="SGD", seed=0, epoch=3)
     final = second["distance"].sel(optimizer="Clipped SGD").isel(epoch=-1) ** 2
-    rows = [
+    rows: list[tuple[str, Any, str, Any]] = [
         ("Example 1: SGD's distance at step 3", blow_up["distance"], "≥", blow_up["bound"]),
         (
             "Proposition 1: largest mean distance² / bound",

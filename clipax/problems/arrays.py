@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 
@@ -20,10 +19,10 @@ def _is_array(node: Any) -> bool:
     return isinstance(node, list) and _holds_no_array(node)
 
 
-def _locator(name: str, leaf: Any) -> Callable[[tuple[int, ...]], str]:
+def _locator(name: str, leaf: Any) -> Callable[[tuple[Any, ...]], str]:
     """Names an entry as its owner would, with the labels of a DataFrame or Series."""
 
-    def locate(position: tuple[int, ...]) -> str:
+    def locate(position: tuple[Any, ...]) -> str:
         if not position:
             return name
         row, *columns = map(int, position)
@@ -46,7 +45,7 @@ def _is_number(text: Any) -> bool:
     return True
 
 
-def _from_objects(objects: np.ndarray, locate: Callable[[tuple[int, ...]], str]) -> np.ndarray:
+def _from_objects(objects: np.ndarray, locate: Callable[[tuple[Any, ...]], str]) -> np.ndarray:
     """Numbers from an array of Python objects, with NaN for those that are missing."""
     flat = objects.ravel().tolist()
     flat = [np.nan if x is None or type(x).__name__ == "NAType" else x for x in flat]
@@ -66,7 +65,7 @@ def _to_array(name: str, leaf: Any) -> jax.Array:
     if isinstance(leaf, jax.core.Tracer):
         return leaf
     if np.ma.isMaskedArray(leaf):
-        leaf = leaf.astype(float).filled(np.nan) if np.ma.is_masked(leaf) else leaf.data
+        leaf = np.ma.filled(leaf.astype(float), np.nan) if np.ma.is_masked(leaf) else leaf.data
     locate = _locator(name, leaf)
     try:
         array = np.asarray(leaf)
@@ -81,7 +80,7 @@ def _to_array(name: str, leaf: Any) -> jax.Array:
 
     dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
     with np.errstate(over="ignore"):
-        cast = array.astype(dtype, copy=False)
+        cast = array.astype(dtype)  # A copy, which later changes to the original cannot reach.
     good = cast == array if dtype.kind in "iub" else np.isfinite(cast)
     if not good.all():
         position = tuple(np.unravel_index(np.argmin(good), good.shape))
@@ -93,7 +92,7 @@ def _to_array(name: str, leaf: Any) -> jax.Array:
         )
         shown = "NaN" if np.isnan(value) else value
         raise ValueError(f"{locate(position)} is {shown}, {remedy}")
-    return leaf if isinstance(leaf, jax.Array) else jnp.array(cast)
+    return leaf if isinstance(leaf, jax.Array) else jax.device_put(cast)
 
 
 def as_arrays(name: str, tree: Any) -> Any:

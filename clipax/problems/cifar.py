@@ -13,8 +13,8 @@ from clipax.problems import cifar_files
 from clipax.problems.base import Problem
 from clipax.problems.network import from_flax
 
-_MEAN = np.float32([0.4914, 0.4822, 0.4465]).reshape(1, 1, 1, 3)
-_STD = np.float32([0.2470, 0.2435, 0.2616]).reshape(1, 1, 1, 3)
+_MEAN = np.array([0.4914, 0.4822, 0.4465], np.float32, ndmin=4)
+_STD = np.array([0.2470, 0.2435, 0.2616], np.float32, ndmin=4)
 
 
 def standardise(images: jax.Array) -> jax.Array:

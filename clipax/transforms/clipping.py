@@ -1,7 +1,7 @@
 """The clipping transforms of Mai and Johansson, in optax's interface."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,14 @@ from clipax.thresholds import AdaptiveThreshold
 from clipax.transforms import leaves, projection
 from clipax.transforms.stats import ClipStats
 
-MaxNorm = optax.ScalarOrSchedule | AdaptiveThreshold
+MaxNorm: TypeAlias = optax.ScalarOrSchedule | AdaptiveThreshold
 
 
 # Users store these states, so their fields are a format: see docs/formats.md.
 class ClipState(NamedTuple):
     """The number of updates so far, their statistics, and an adaptive threshold's state."""
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]  # optax's name for it, though tuples have a count
     stats: ClipStats
     threshold: Any
 
@@ -123,8 +123,8 @@ def clip_by_global_norm_per_step(
         >>> clip = clipax.clip_by_global_norm_per_step(1.0)
         >>> gradient = jnp.array([3e30, 4e30])
         >>> update, _ = clip.update(gradient, clip.init(gradient))
-        >>> print(np.round(update, 4))
-        [0.6 0.8]
+        >>> [round(x, 4) for x in update.tolist()]
+        [0.6, 0.8]
     """
     _check_clip(max_norm, skip_nonfinite)
 
@@ -204,6 +204,7 @@ def scale_by_clipped_momentum(
 
     def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
         dtype = leaves.precision(updates)
+        structure: Any
         stored, structure = jax.tree.flatten(state.direction, is_leaf=lambda leaf: leaf is None)
         gradient = structure.flatten_up_to(updates)
         active = [i for i, g in enumerate(gradient) if leaves.takes_part(g)]

@@ -82,7 +82,7 @@ def test_resnet18_has_the_published_number_of_parameters():
     variables = jax.eval_shape(
         lambda: ResNet18().init(jax.random.key(0), jnp.ones((1, 32, 32, 3)), False)
     )
-    assert optax.tree.size(variables["params"]) == 11_173_962
+    assert sum(x.size for x in jax.tree.leaves(variables["params"])) == 11_173_962
 
 
 def test_augmentation_gives_every_shift_and_mirror_and_nothing_else():

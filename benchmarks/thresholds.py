@@ -1,0 +1,65 @@
+"""Adaptive against fixed thresholds, under gradient spikes and with the loss rescaled.
+
+Least squares with m = 500 and n = 20, in batches of 10. A share of the steps have their gradient
+multiplied by 1,000. Each cell is the median over 20 seeds of the final loss above the least-squares
+optimum, at the best of 9 step sizes. The step size is divided by the scale of the loss, so that
+only the threshold has to cope with it.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from common import describe_machine, header, row
+
+import clipax
+from clipax import analysis, problems, schedules, thresholds
+
+RULES = {
+    "none": np.inf,
+    "fixed, 0.003": 0.003,
+    "fixed, 3": 3.0,
+    "fixed, 3,000": 3000.0,
+    "quantile(0.5)": thresholds.quantile(0.5),
+    "quantile(0.9)": thresholds.quantile(0.9),
+    "zscore()": thresholds.zscore(),
+}
+GRID = {"share": [0, 0.02, 0.2], "scale": [1e-3, 1, 1e3], "step": np.logspace(-3, 1, 9)}
+
+
+def spikes(share, scale):
+    """Whether a step spikes depends on the step and the seed's start, not on the method."""
+
+    def init(params):
+        return jax.random.key(jax.lax.bitcast_convert_type(params[0], jnp.uint32))
+
+    def update(gradient, key, params=None):
+        key, now = jax.random.split(key)
+        return gradient * scale * jnp.where(jax.random.uniform(now) < share, 1e3, 1), key
+
+    return optax.GradientTransformation(init, update)
+
+
+def optimizer(max_norm):
+    return lambda share, scale, step: optax.chain(
+        spikes(share, scale), clipax.clipped_sgd(schedules.power_decay(step / scale), max_norm)
+    )
+
+
+rng = np.random.default_rng(0)
+a = rng.standard_normal((500, 20))
+b = a @ rng.standard_normal(20) + rng.standard_normal(500)
+optimum = np.linalg.lstsq(a, b)[1][0] / 1000
+problem = problems.from_data(
+    lambda x, e: (e[0] @ x - e[1]) ** 2 / 2, (a, b), lambda key: jax.random.normal(key, (20,))
+)
+optimizers = {name: optimizer(rule) for name, rule in RULES.items()}
+result = clipax.sweep(problem, optimizers, GRID, seeds=20, epochs=40, batch_size=10, record=40)
+excess = analysis.summarize(result["loss"].sel(epoch=40) - optimum)["median"].min("step")
+
+describe_machine()
+header(
+    "threshold", *(f"{p:.0%} spikes, loss × {s:g}" for p in GRID["share"] for s in GRID["scale"])
+)
+for name in RULES:
+    row(name, *(f"{x:.2g}" for x in excess.sel(optimizer=name).values.ravel()))

@@ -1,0 +1,50 @@
+site_name: clipax
+site_description: Gradient clipping for optax, and fast sweeps of stochastic optimizers in JAX.
+strict: true
+exclude_docs: |
+  notebooks/execute.py
+validation:
+  omitted_files: warn
+  anchors: warn
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+plugins:
+  - search
+  - mkdocs-jupyter:
+      include: ["*.ipynb"]
+      include_source: true
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 2
+            members_order: __all__
+            separate_signature: true
+            show_root_heading: true
+            show_source: false
+nav:
+  - Start: index.md
+  - Training:
+      - Clipping: clipping.md
+      - Moving from optax and PyTorch: migrating.md
+      - Choosing the settings: choosing.md
+  - Experiments:
+      - Sweeps and results: sweeps.md
+      - Your own problem: problems.md
+      - Devices, hosts and checkpoints: scale.md
+      - The paper's claims: paper.md
+  - Notebooks:
+      - Clipping in a Flax loop: notebooks/flax_training.ipynb
+      - Phase retrieval: notebooks/phase_retrieval.ipynb
+      - Robust regression: notebooks/robust_regression.ipynb
+  - Reference:
+      - API: api.md
+      - Performance: performance.md
+      - Stored formats: formats.md
+      - Architecture: architecture.md
