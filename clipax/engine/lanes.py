@@ -50,20 +50,26 @@ def _sum_rows(factors: Sequence[jax.Array]) -> jax.Array:
     entry. An explicit loop over rows leaves it only the lanes.
     """
     rows = len(factors[0])
-    stride = rows if rows <= 8 else min(range(8, 4, -1), key=lambda n: rows % n)
+    # By 25 rows to a turn, LLVM gives up vectorising.
+    stride = rows if rows <= 10 else min(range(10, 5, -1), key=lambda n: rows % n)
+    whole = rows - rows % stride
 
-    def add_rows(total: jax.Array, start: Any, count: int) -> jax.Array:
+    def add_block(total: jax.Array, start: Any, count: int) -> jax.Array:
+        # One slice for the block, since each slice pays for a clamp of its index.
+        blocks = [
+            lax.dynamic_slice_in_dim(x, start, count, allow_negative_indices=False) for x in factors
+        ]
         terms = (
-            functools.reduce(jnp.multiply, (take(x, start + i) for x in factors))
+            functools.reduce(jnp.multiply, (lax.index_in_dim(x, i, keepdims=False) for x in blocks))
             for i in range(count)
         )
         return total + functools.reduce(jnp.add, terms) if count else total
 
     total = jnp.zeros(max(x.shape[1:] for x in factors), factors[0].dtype)
-    total = add_rows(total, rows - rows % stride, rows % stride)
+    total = add_block(total, whole, rows - whole)
     if rows == stride:
-        return add_rows(total, 0, rows)
-    return lax.fori_loop(0, rows // stride, lambda i, t: add_rows(t, i * stride, stride), total)
+        return add_block(total, 0, rows)
+    return lax.fori_loop(0, rows // stride, lambda i, t: add_block(t, i * stride, stride), total)
 
 
 def _sum(value: _Value, axes: Sequence[int]) -> jax.Array:
@@ -88,6 +94,18 @@ def _dot(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> jax.Array | No
     if left.ndim == right.ndim == 1:
         return _sum_rows([value.array for value in values])
     return None
+
+
+def _reduce(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Array]:
+    """A general reduction of vectors, row by row for the same reason as `_sum_rows`."""
+    count, shape = len(values) // 2, jaxprs.types(eqn.invars)[0].shape
+    operands = [_spread(value, shape, lanes) for value in values[:count]]
+
+    def add_row(i: jax.Array, totals: list[jax.Array]) -> list[jax.Array]:
+        inputs = [_Value(x, True) for x in (*totals, *(take(x, i) for x in operands))]
+        return [_spread(x, (), lanes) for x in _evaluate(eqn.params["jaxpr"], inputs, lanes)]
+
+    return lax.fori_loop(0, shape[0], add_row, [_spread(x, (), lanes) for x in values[count:]])
 
 
 def _while(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Array]:
@@ -132,6 +150,8 @@ def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Arr
         return [lax.transpose(x, (*params["permutation"], len(shape)))]
     if name == "dot_general" and (product := _dot(eqn, values, lanes)) is not None:
         return [product]
+    if name == "reduce" and not shape and len(params["dimensions"]) == 1:
+        return _reduce(eqn, values, lanes)
     if name == "while":
         return _while(eqn, values, lanes)
     in_axes = [np.ndim(value.array) - 1 if value.mapped else None for value in values]

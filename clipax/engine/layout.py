@@ -9,10 +9,11 @@ from clipax.engine import xla_cpu
 from clipax.engine.method import Profile, nbytes
 from clipax.engine.plan import Plan
 
-# Below 48 lanes LLVM unrolls the loop over them into scalar code; past 128 nothing is gained.
-_MIN_LANES, _MAX_LANES, _VECTOR = 48, 128, 16
+# Below 48 lanes LLVM unrolls the loop over them into scalar code. Past 64, with 256-bit vectors, it
+# keeps that loop and so works out each run's factors again for every row.
+_LANES = (48, 64)
 # What a run costs in units of one lane, when lanes mix seeds and when runs are on the first axis.
-_MIXED_COST, _RUNS_FIRST_COST = 1.7, 5.0
+_MIXED_COST, _RUNS_FIRST_COST = 1.3, 5.0
 # Beyond this much state for a run, a tile of lanes falls out of the L2 cache.
 _MAX_LANE_BYTES = 4096
 # Beyond this much, the arithmetic of a step outweighs its dispatch.
@@ -75,7 +76,7 @@ def _runs_last(seeds: int) -> list[Layout]:
     """Tiles of whole vectors. One that is wider than the grid repeats the grid's last point."""
     return [
         Layout(depth, lanes // depth, lanes=True, fused=True)
-        for lanes in range(_MIN_LANES, _MAX_LANES + 1, _VECTOR)
+        for lanes in _LANES
         for depth in range(1, min(seeds, lanes) + 1)
         if lanes % depth == 0
     ]
