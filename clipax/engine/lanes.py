@@ -150,7 +150,7 @@ def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Arr
         return [lax.transpose(x, (*params["permutation"], len(shape)))]
     if name == "dot_general" and (product := _dot(eqn, values, lanes)) is not None:
         return [product]
-    if name == "reduce" and not shape and len(params["dimensions"]) == 1:
+    if name == "reduce" and not shape and len(params["dimensions"]) == 1 and x.size:
         return _reduce(eqn, values, lanes)
     if name == "while":
         return _while(eqn, values, lanes)

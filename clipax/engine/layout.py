@@ -9,11 +9,14 @@ from clipax.engine import xla_cpu
 from clipax.engine.method import Profile, nbytes
 from clipax.engine.plan import Plan
 
-# Below 48 lanes LLVM unrolls the loop over them into scalar code. Past 64, with 256-bit vectors, it
+# What a lane costs, by the number of lanes, in a tile of one seed and in a tile of several. With
+# fewer lanes LLVM unrolls the loop over them into scalar code. Past 64, with 256-bit vectors, it
 # keeps that loop and so works out each run's factors again for every row.
-_LANES = (48, 64)
-# What a run costs in units of one lane, when lanes mix seeds and when runs are on the first axis.
-_MIXED_COST, _RUNS_FIRST_COST = 1.3, 5.0
+_ONE_SEED_COSTS, _MIXED_COSTS = {48: 1.0, 64: 1.1}, {64: 1.3, 80: 1.6}
+# A seed's sample is spread over its lanes entry by entry, unless they fill whole vectors.
+_VECTOR, _RAGGED_FACTOR = 8, 2.5
+# What a run costs, in lanes, when runs are on the first axis.
+_RUNS_FIRST_COST = 5.0
 # Beyond this much state for a run, a tile of lanes falls out of the L2 cache.
 _MAX_LANE_BYTES = 4096
 # Beyond this much, the arithmetic of a step outweighs its dispatch.
@@ -72,14 +75,15 @@ def _rounds(layout: Layout, seeds: int, points: int, workers: int) -> int:
     return math.ceil(layout.count(seeds, points) / workers)
 
 
-def _runs_last(seeds: int) -> list[Layout]:
-    """Tiles of whole vectors. One that is wider than the grid repeats the grid's last point."""
-    return [
-        Layout(depth, lanes // depth, lanes=True, fused=True)
-        for lanes in _LANES
-        for depth in range(1, min(seeds, lanes) + 1)
-        if lanes % depth == 0
-    ]
+def _runs_last(seeds: int) -> dict[Layout, float]:
+    """Tiles of lanes with the cost of each. One wider than the grid repeats its last point."""
+    costs = {(1, lanes): lanes * cost for lanes, cost in _ONE_SEED_COSTS.items()}
+    for lanes, cost in _MIXED_COSTS.items():
+        for depth in range(2, min(seeds, lanes) + 1):
+            if lanes % depth == 0:
+                width = lanes // depth
+                costs[depth, width] = lanes * cost * (_RAGGED_FACTOR if width % _VECTOR else 1)
+    return {Layout(*shape, lanes=True, fused=True): cost for shape, cost in costs.items()}
 
 
 def choose(
@@ -105,14 +109,7 @@ def choose(
     ):
         return plain
 
-    def cost(layout: Layout) -> float:
-        if layout.lanes:
-            each = (layout.runs + 4) * (1 if layout.seeds == 1 else _MIXED_COST)
-        else:
-            each = layout.runs * _RUNS_FIRST_COST
-        return _rounds(layout, seeds, points, workers) * each
-
-    layouts = [dataclasses.replace(plain, fused=True)]
+    costs = {dataclasses.replace(plain, fused=True): plain.runs * _RUNS_FIRST_COST}
     if state_bytes <= _MAX_LANE_BYTES:
-        layouts += [t for t in _runs_last(seeds) if t.nbytes(profile) <= budget]
-    return min(layouts, key=cost)
+        costs |= {t: cost for t, cost in _runs_last(seeds).items() if t.nbytes(profile) <= budget}
+    return min(costs, key=lambda t: _rounds(t, seeds, points, workers) * costs[t])

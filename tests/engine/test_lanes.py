@@ -25,6 +25,10 @@ FUNCTIONS = {
     "shapes": lambda x, m, s: (m.T.reshape(-1), m[None].squeeze(0), jnp.append(x, s), m[:0].sum()),
     "indexing": lambda x, m, s: (s[jnp.argmax(x)], jnp.sort(x), m.at[1].add(s), jnp.cumsum(x)),
     "custom_jvp": lambda x, m, s: jax.grad(lambda x: jax.nn.relu(x) @ jax.nn.softmax(x * s))(x),
+    "reduce": lambda x, m, s: [
+        lax.reduce(pair, (-9.0, 0.0), lambda a, b: (jnp.maximum(a[0], b[0]), a[1] + b[1]), (0,))
+        for pair in ((x, s), (x[:0], x[:0]))
+    ],
     "while": lambda x, m, s: lax.while_loop(
         lambda c: c[0] < 9, lambda c: (2 * c[0] + 1, c[1] + x), (abs(x[0]), s)
     ),
