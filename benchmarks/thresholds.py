@@ -2,7 +2,7 @@
 
 Least squares with m = 500 and n = 20, in batches of 10. A share of the steps have their gradient
 multiplied by 1,000. Each cell is the median over 20 seeds of the final loss above the least-squares
-optimum, at the best of 9 step sizes. The step size is divided by the scale of the loss, so that
+optimum, at the best of 13 step sizes. The step size is divided by the scale of the loss, so that
 only the threshold has to cope with it.
 """
 
@@ -24,7 +24,7 @@ RULES = {
     "quantile(0.9)": thresholds.quantile(0.9),
     "zscore()": thresholds.zscore(),
 }
-GRID = {"share": [0, 0.02, 0.2], "scale": [1e-3, 1, 1e3], "step": np.logspace(-3, 1, 9)}
+GRID = {"share": [0, 0.02, 0.2], "scale": [1e-3, 1, 1e3], "step": np.logspace(-5, 1, 13)}
 
 
 def spikes(share, scale):

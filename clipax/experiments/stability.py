@@ -178,7 +178,7 @@ def _draw_example(ax: Axes, result: xr.Dataset) -> None:
         distance = result["distance"].sel(optimizer=name, seed=0)
         ax.semilogy(result["epoch"], distance, marker="o", label=label, **plots.style(name))
     ax.semilogy(result["epoch"], result["bound"], "k--", label="SGD's least growth, |x₀|·(k+1)!")
-    ax.set(title="Example 1: quartic, no noise", ylabel="distance")
+    ax.set(title="Example 1: quartic, no noise", ylabel="distance", ylim=(None, 1e11))
 
 
 def _draw_squares(ax: Axes, result: xr.Dataset, title: str) -> None:
@@ -197,7 +197,7 @@ def figures(results: Results) -> dict[str, Figure]:
     axes[1].plot(stable["epoch"], stable["bound"], "k--", label="bound on the mean")
     _draw_squares(axes[2], first, "Theorem 1: cosh, growing batches")
     # The bounds of Theorems 2 and 3 lie too far above to draw. The table has them.
-    _draw_squares(axes[3], second, f"Theorem 2: cosh, bound at K {float(second['bound']):.0e}")
+    _draw_squares(axes[3], second, f"Theorem 2: cosh, final bound {float(second['bound']):.0e}")
     _draw_squares(axes[4], third, f"Theorem 3: quartic, fitted slope {fitted_slope(third):.2f}")
     k = third["epoch"].values[1:]
     axes[4].plot(k, 4 * k**-RATE, "k--", label=f"guaranteed slope, {-RATE:.2f}")
@@ -209,7 +209,7 @@ def figures(results: Results) -> dict[str, Figure]:
     for ax in axes:
         ax.set_xlabel("steps")
         ax.grid(True, alpha=0.25)
-        ax.legend(fontsize=8)
+        ax.legend(fontsize=8, loc="upper right" if ax in (axes[0], axes[5]) else "lower left")
     return {"stability": figure}
 
 
