@@ -85,8 +85,9 @@ class Method:
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 f"optimizer needs one of {list(point)} as a Python number, but grid values are "
-                "traced. Use jnp.where in place of `if`, or pass a dict with an optimizer for each "
-                f"value. JAX reports: {str(error).splitlines()[0]}"
+                "traced. Use jnp.where in place of `if`, scale a fixed schedule with `lambda k: "
+                "step * schedule(k)`, or pass a dict with an optimizer for each value. "
+                f"JAX reports: {str(error).splitlines()[0]}"
             ) from error
 
     def step(self, problem: Problem, point: Point, state: Any, feed: Any) -> stepping.State:

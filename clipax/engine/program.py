@@ -112,6 +112,15 @@ def _steps(method: Method, layout: Layout, problem: Problem, *args: Any) -> step
             shared,
         )
 
+    def alone(problem: Problem, feed: Any, points: Any, state: Any) -> Any:
+        feed, point = jax.tree.map(lambda x: x[0], (feed, points))
+        return method.step(problem, point, state, feed)
+
+    if layout.runs == 1:
+        # Carried with the tile's axes, the state would be reshaped in the loop, and XLA on CPU gets
+        # a `dynamic_update_slice` of a reshaped array wrong if the update reads that array.
+        out = loop(alone, points, jax.tree.map(lambda x: x[0, 0], state))
+        return jax.tree.map(lambda x: x[None, None], out)
     if not layout.lanes:
         return loop(runs_first, points, state)
     out = loop(

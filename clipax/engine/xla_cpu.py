@@ -20,13 +20,14 @@ CONVOLUTION = "conv_general_dilated"
 
 # What a loop compiled as one function is known to hold. The list is of what works, because XLA can
 # answer the rest (custom calls, sorts, scatters, convolutions) by aborting instead of raising.
+# `dynamic_update_slice` is not on it, since mapped over runs it becomes a scatter.
 FUSABLE = (
     ELEMENTWISE
     | REDUCTIONS
     | frozenset(
         """argmax argmin broadcast_in_dim concatenate cond custom_jvp_call custom_vjp_call
-        dot_general dynamic_slice dynamic_update_slice gather iota jit pad reduce reshape rev slice
-        split squeeze stack transpose unstack while""".split()  # noqa: SIM905
+        dot_general dynamic_slice gather iota jit pad reduce reshape rev slice split squeeze
+        stack transpose unstack while""".split()  # noqa: SIM905
     )
 )
 

@@ -72,6 +72,24 @@ def test_tuned_and_plain_paths_agree(problem, optimizer, tuned, monkeypatch):
     assert (results[0]["loss"].isel(epoch=-1) < results[0]["loss"].isel(epoch=0)).all()
 
 
+@pytest.mark.parametrize(("seeds", "points"), [(1, 1), (1, 2), (2, 1), (1, 48), (4, 16)])
+def test_a_loss_that_updates_a_slice_from_its_own_array(seeds, points, monkeypatch):
+    def loss(x, a):
+        moved = jax.lax.dynamic_update_slice(x, a[:2] * x[:2], (jnp.argmax(a[:4]),))
+        return jnp.sum((moved - a) ** 2)
+
+    a, x = np.array([2.0, 3, 0, 1, 1]), np.arange(1.0, 6)
+    problem = problems.from_data(loss, np.tile(a, (4, 1)), x)
+    assert not chosen(describe(problem, heavy_ball), 30, 90).fused
+    monkeypatch.setattr(layout, "choose", lambda *_: Layout(seeds, points))
+    result = sweep(problem, optax.sgd(0.01), seeds=1, epochs=1)
+    linear = np.eye(5)
+    linear[1:3] = a[:2, None] * np.eye(5)[:2]
+    for _ in range(4):
+        x = x - 0.02 * linear.T @ (linear @ x - a)
+    np.testing.assert_allclose(result["params"][0], x, 1e-5)
+
+
 def test_the_step_loop_is_one_function_with_runs_last():
     compiled = program.compile_program(describe(PHASE, heavy_ball), SHARED, (jax.devices()[0],))
     text = compiled.advance.as_text()
