@@ -223,7 +223,11 @@ def _build(method: Method, layout: Layout, devices: tuple[jax.Device, ...]) -> P
     chunk = shapes(Chunk._make([*np.zeros(4, np.int32), np.zeros(capacity, bool)]))
     options = None
     if devices[0].platform == "cpu":
-        options = xla_cpu.compiler_options(layout.fused, profile(method).primitives)
+        like = profile(method)
+        longest = max(x.size for x in jax.tree.leaves(like.state.params))
+        options = xla_cpu.compiler_options(
+            like.primitives, fused=layout.fused, lanes=layout.lanes, longest=longest
+        )
 
     # Compiling releases the GIL, so one function compiles while the next is traced.
     with concurrent.futures.ThreadPoolExecutor(1) as pool:

@@ -32,17 +32,22 @@ FUSABLE = (
 )
 
 
-def compiler_options(fused: bool, primitives: frozenset[str]) -> dict[str, Any] | None:
-    # A loop compiled as one function cannot call YNNPACK, and Eigen's convolutions beat it.
-    no_ynnpack = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    if not fused:
-        return no_ynnpack if CONVOLUTION in primitives else None
-    return no_ynnpack | {
+def compiler_options(
+    primitives: frozenset[str], *, fused: bool, lanes: bool, longest: int
+) -> dict[str, Any]:
+    """The options for a step loop whose largest parameter has `longest` entries."""
+    options: dict[str, Any] = {}
+    if fused or CONVOLUTION in primitives:
+        # A loop compiled as one function cannot call YNNPACK, and Eigen's convolutions beat it.
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+    if lanes:
         # LLVM otherwise keeps to 256-bit vectors on AVX-512 processors.
-        "xla_cpu_prefer_vector_width": 512,
-        # This pass splits a sum of more than 32 terms into stages, and stores the terms.
-        "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    }
+        options["xla_cpu_prefer_vector_width"] = 512
+    if lanes or (fused and longest >= 80):
+        # This pass splits a sum of more than 32 terms into stages, and stores the terms. That pays
+        # only for a short sum with no lanes beside it, which is otherwise slower than a long one.
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+    return options
 
 
 def as_one_function(loop: Callable[..., Any], *args: Any) -> Any:

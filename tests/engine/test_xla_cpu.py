@@ -104,13 +104,14 @@ def test_the_compiler_options_are_heeded():
         )
 
     assert re.search("reduce-window|ynn", compiled(None))
-    assert not re.search("reduce-window|ynn", compiled(xla_cpu.compiler_options(True, frozenset())))
+    options = xla_cpu.compiler_options(frozenset(), fused=True, lanes=True, longest=500)
+    assert not re.search("reduce-window|ynn", compiled(options))
 
 
 def test_the_plain_path_takes_over_when_a_trick_is_refused(monkeypatch):
     expected = sweep(PHASE, heavy_ball, GRID, seeds=1, epochs=2)
     monkeypatch.setattr(
-        xla_cpu, "compiler_options", lambda fused, _: {"gone": 1} if fused else None
+        xla_cpu, "compiler_options", lambda _, fused, **__: {"gone": 1} if fused else {}
     )
     with pytest.warns(RuntimeWarning, match="tuned CPU path"):
         result = sweep(PHASE, lambda step: heavy_ball(step), GRID, seeds=1, epochs=2)
