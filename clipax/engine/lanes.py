@@ -20,9 +20,9 @@ from clipax.problems.base import take
 
 ELEMENTWISE = frozenset(
     """abs add add_any and atan2 ceil clamp complex conj convert_element_type copy cos cosh div eq
-    erf exp exp2 expm1 floor ge gt imag integer_pow is_finite le log log1p logistic lt max min mul
-    ne neg not or pow real rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan
-    tanh xor""".split()  # noqa: SIM905
+    erf exp exp2 expm1 floor ge gt imag integer_pow is_finite le log log1p log2 logistic lt max min
+    mul ne neg not one_minus_square or pow real rem round rsqrt select_n sign sin sinh sqrt square
+    stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
 )
 REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}

@@ -26,7 +26,9 @@ def _checkpointer() -> Any:
                 spec = ocp.type_handlers.get_json_tspec_write(
                     info, True, value.shape, _chunks(value), value.dtype, process_index=host
                 )
-                store = await tensorstore.open(spec, create=True, context=info.ts_context)
+                store = await tensorstore.open(
+                    spec, create=True, dtype=value.dtype, context=info.ts_context
+                )
                 await store.write(value)
             return []
 

@@ -32,6 +32,7 @@ HUBER = problems.from_data(
     A,
     (np.full((2, 9), 0.3), np.ones(9)),
 )
+CAUCHY = problems.from_data(lambda x, a: jnp.log2(1 + (a @ x - 1) ** 2), A, np.zeros(9))
 PHASE = problems.phase_retrieval(m=12, n=9)
 SHARED, MIXED, FIRST = (
     Layout(1, 48, True, True),
@@ -60,6 +61,7 @@ def chosen(method, seeds, points, platform="cpu", workers=2, budget=2**29):
         (LOGISTIC, lambda step: clipax.clipped_sgd(step, thresholds.quantile(0.5, 5)), SHARED),
         (HUBER, lambda step: optax.MultiSteps(optax.rmsprop(step, momentum=0.5), 2), SHARED),
         (HUBER, lambda step: heavy_ball(step, thresholds.zscore(warmup=5)), MIXED),
+        (CAUCHY, lambda step: optax.sgd(step, nesterov=True, momentum=0.5), SHARED),
     ],
 )
 def test_tuned_and_plain_paths_agree(problem, optimizer, tuned, monkeypatch):
