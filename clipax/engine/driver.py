@@ -151,15 +151,12 @@ class Driver:
             if not self._stop.is_set():
                 self._work(job, tiles)
 
-    def run(self, threads: int, show: bool) -> None:
-        axes, groups = self._results.axes, self._groups()
+    def run(self, threads: int, progress: Progress) -> None:
+        groups = self._groups()
         if not groups:
             return
-        runs, threads = (
-            len(axes.optimizers) * axes.points * len(axes.seeds),
-            min(threads, len(groups)),
-        )
-        progress = Progress(show, runs, self._epochs, self._done / self._total)
+        threads = min(threads, len(groups))
+        progress.start(self._done / self._total)
         pool = concurrent.futures.ThreadPoolExecutor(threads, "clipax")
         try:
             pending = {pool.submit(self._work_in_thread, *group) for group in groups}
@@ -180,6 +177,5 @@ class Driver:
         finally:
             self._stop.set()
             pool.shutdown(cancel_futures=True)
-            progress.close()
         if self._checkpoint:
             self._checkpoint.save_or_warn()

@@ -11,23 +11,31 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore", TqdmWarning)
     from tqdm.auto import tqdm
 
-_FORMAT = "{l_bar}{bar}| {n:.7g}/{total} epochs [{elapsed}<{remaining}]"
+_FORMAT = "{l_bar}{bar}| {n:.7g}/{total} epochs [{elapsed}<{remaining}{postfix}]"
 
 
 class Progress:
     """Counts epochs, averaged over the runs, since tiles finish one after another."""
 
-    def __init__(self, show: bool, runs: int, epochs: int, done: float) -> None:
-        """`done` is the share of the work that a checkpoint already holds."""
+    def __init__(self, show: bool, runs: int, epochs: int) -> None:
         self._show, self._began, self._estimated = show, time.monotonic(), False
         if show:
-            self._bar = tqdm(
-                desc=f"{runs:,} run{'s' * (runs > 1)}",
-                total=epochs,
-                initial=round(done * epochs, 2),
-                bar_format=_FORMAT,
-                smoothing=0,
-            )
+            name = f"{runs:,} run{'s' * (runs > 1)}"
+            self._bar = tqdm(desc=name, total=epochs, bar_format=_FORMAT, smoothing=0)
+
+    def compiling(self, index: int, count: int) -> None:
+        """A network takes a minute to compile for each optimizer, which would look like a hang."""
+        if self._show:
+            self._bar.set_postfix_str("compiling" + f" {index + 1} of {count}" * (count > 1))
+
+    def start(self, done: float) -> None:
+        """Restarts the clock. `done` is the share of the work that a checkpoint already holds."""
+        self._began = time.monotonic()
+        if self._show:
+            self._bar.set_postfix_str("", refresh=False)
+            self._bar.reset()
+            self._bar.initial = round(done * self._bar.total, 2)
+            self.update(done)
 
     def update(self, done: float) -> None:
         if not self._show:

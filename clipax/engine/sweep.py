@@ -1,5 +1,6 @@
 """Many runs: every optimizer at every grid point with every seed."""
 
+import contextlib
 import dataclasses
 import os
 import zlib
@@ -21,6 +22,7 @@ from clipax.engine.identity import Identity
 from clipax.engine.method import Method, Profile, profile
 from clipax.engine.plan import Plan, make_plan
 from clipax.engine.program import compile_program
+from clipax.engine.progress import Progress
 from clipax.engine.results import Results
 from clipax.engine.stepping import Snapshot
 from clipax.problems.base import Problem
@@ -146,14 +148,17 @@ def sweep(
     fresh = (_choose_layout(like, axes, plan, ours) for like in profiles)
     layouts = _agree(saved or list(fresh), resumed=saved is not None)
 
-    with hardware.together():
-        jobs, hosts, host, count = [], jax.process_count(), jax.process_index(), 0
-        owners = np.zeros(results.finals["diverged"].shape, np.int32)
+    hosts, host = jax.process_count(), jax.process_index()
+    owners = np.zeros(results.finals["diverged"].shape, np.int32)
+    bar = Progress(progress and host == 0, owners.size, axes.epochs)
+    with hardware.together(), contextlib.closing(bar):
+        jobs, count = [], 0
         for i, (method, like, shape) in enumerate(zip(methods, profiles, layouts, strict=True)):
             cut = tiles.cut(i, shape, len(axes.seeds), axes.points)
             for tile in cut:
                 tile.view(owners)[...] = (count + tile.index) % hosts
             mine = cut[(host - count) % hosts :: hosts]
+            bar.compiling(i, len(methods))
             jobs.append(
                 Job(method, like, shape, compile_program(method, shape, ours.devices), mine)
             )
@@ -162,7 +167,7 @@ def sweep(
             store.begin(layouts)
         largest = max(job.layout.nbytes(job.profile) for job in jobs)
         threads = int(np.clip(ours.budget // largest, 1, ours.threads))
-        Driver(problem, jobs, results, store).run(threads, progress and host == 0)
+        Driver(problem, jobs, results, store).run(threads, bar)
     if hosts > 1:
         results.share(owners)
     return results.dataset(problem, plan, ours.devices[0].platform)

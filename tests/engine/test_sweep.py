@@ -139,6 +139,20 @@ def test_the_progress_bar_counts_epochs(capsys):
     assert capsys.readouterr() == ("", "")
 
 
+def test_the_progress_bar_says_when_it_waits_for_the_compiler(capsys, monkeypatch):
+    shown = []
+
+    def note(*args):
+        shown.append(capsys.readouterr().err.split("\r")[-1])
+        return program.compile_program(*args)
+
+    monkeypatch.setattr(sweep_module, "compile_program", note)
+    optimizers = {"a": optax.sgd(0.01), "b": optax.sgd(0.02)}
+    sweep(problems.quartic(), optimizers, seeds=1, epochs=2, progress=True)
+    assert [re.findall(r"compiling (\d) of 2", line) for line in shown] == [["1"], ["2"]]
+    assert re.search(r"2/2 epochs \[[^,]*\]", capsys.readouterr().err.split("\r")[-1])
+
+
 def test_tiles_keep_to_the_memory_budget(monkeypatch):
     programs, budget = [], 3_000_000
 
