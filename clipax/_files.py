@@ -1,6 +1,7 @@
 """Writing a file so that it is whole or absent."""
 
 import contextlib
+import errno
 import os
 import uuid
 from collections.abc import Iterator
@@ -20,6 +21,11 @@ def replacing(path: Path) -> Iterator[Path]:
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
         scratch.replace(path)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        remedy = "Nothing was changed. Make room, or write elsewhere"
+        raise OSError(error.errno, f"{error.strerror}. {remedy}", str(path)) from error
     finally:
         scratch.unlink(missing_ok=True)
 

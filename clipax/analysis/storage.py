@@ -1,5 +1,6 @@
 """Results as netCDF files. docs/formats.md describes the format."""
 
+import io
 import os
 import re
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from clipax import _files
+from clipax.engine import devices
 
 FORMAT_VERSION = 1
 _VERSION = "clipax_format_version"
@@ -32,6 +34,10 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
         result: A sweep's result, or a dataset made from one.
         path: The file, by convention ending in `.nc`. Missing folders are made.
 
+    Raises:
+        MemoryError: If there is no room for the file in memory, where it is first put together.
+        OSError: If the file cannot be written.
+
     Examples:
         >>> import tempfile
         >>> result = xr.Dataset({"loss": ("epoch", [1.0, np.inf])})
@@ -49,13 +55,19 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     if path.is_dir():
         raise IsADirectoryError(f"path is the folder {str(path)!r}. Name a file, such as run.nc.")
     _files.writable_folder("The folder of path", path.parent)
+    if result.nbytes > (free := devices.free_memory()):
+        raise MemoryError(
+            f"result takes {devices.human_bytes(result.nbytes)}, and saving needs as much again, "
+            f"but {devices.human_bytes(free)} is free. Save it in pieces, as in .isel(seed=[0, 1])."
+        )
     stored = _renamed(result.drop_encoding(), _escape).assign_attrs({_VERSION: FORMAT_VERSION})
     # Checksums let `load` notice a damaged number, not only a damaged structure.
     numeric = [n for n, x in stored.items() if x.ndim and x.size and x.dtype.kind in "biuf"]
     encoding = {name: {"fletcher32": True} for name in numeric}
-    # Through a file object, a full disk is an OSError; HDF5's own writer can crash on one.
-    with _files.replacing(path) as scratch, scratch.open("wb+") as file:
-        stored.to_netcdf(file, engine="h5netcdf", encoding=encoding)
+    # A write that fails under HDF5, as on a full disk, can crash Python and so lose the result.
+    stored.to_netcdf(image := io.BytesIO(), engine="h5netcdf", encoding=encoding)
+    with _files.replacing(path) as scratch:
+        scratch.write_bytes(image.getbuffer())
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:

@@ -36,6 +36,11 @@ def free_memory() -> int:
     return min([psutil.virtual_memory().available, *_cgroup("memory.max")])
 
 
+def human_bytes(size: float) -> str:
+    power = min(int(math.log10(max(size, 1)) // 3), 5)
+    return f"{size / 1000**power:,.1f} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
 def _cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     quota = _cgroup("cpu.max")

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from clipax.engine import devices, stepping
+from clipax.engine.devices import human_bytes
 from clipax.engine.grid import Axes
 from clipax.engine.method import Profile, cached, nbytes
 from clipax.engine.plan import Plan
@@ -41,11 +42,6 @@ def _stored(dtype: np.dtype) -> np.dtype:
     """Neither xarray nor netCDF knows floats narrower than float32."""
     narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
     return np.dtype("float32") if narrow else dtype
-
-
-def human_bytes(size: float) -> str:
-    power = min(int(math.log10(max(size, 1)) // 3), 5)
-    return f"{size / 1000**power:,.1f} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
 @cached

@@ -1,9 +1,12 @@
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import clipax
-from tests.helpers import SAMPLES, made_up_result
+from clipax.engine import devices
+from tests.helpers import SAMPLES, finish, made_up_result, start_script
 
 RESULT = made_up_result([[[1, np.inf]], [[1, np.nan]]], optimizer=["a/b $x$", "γ = 10"]).assign(
     {
@@ -30,6 +33,21 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
         clipax.save(RESULT.assign_attrs(bad=object()), path)
     assert list(tmp_path.iterdir()) == [path]
     xr.testing.assert_identical(clipax.load(path), RESULT)
+
+
+def test_a_disk_that_fills_up_costs_neither_the_process_nor_the_old_file(tmp_path):
+    clipax.save(RESULT, path := tmp_path / "run.nc")
+    output = finish(start_script("save_to_full_disk.py", path))
+    assert re.fullmatch(r".*Make room, or write elsewhere: .*run\.nc'\n", output)
+    assert list(tmp_path.iterdir()) == [path]
+    xr.testing.assert_identical(clipax.load(path), RESULT)
+
+
+def test_a_save_that_memory_cannot_hold_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(devices, "free_memory", lambda: 3000)
+    with pytest.raises(MemoryError, match=r"takes 8\.0 kB.* 3\.0 kB is free.* pieces"):
+        clipax.save(xr.Dataset({"loss": ("epoch", np.zeros(1000))}), tmp_path / "run.nc")
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_stored_result_of_format_1_opens():
