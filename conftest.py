@@ -1,5 +1,7 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
+
 import hypothesis
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,8 @@ import xarray as xr
 
 import clipax
 
+# Tracing makes millions of small objects, and collecting them less often saves a tenth of the time.
+gc.set_threshold(50_000, 20, 100)
 matplotlib.use("agg")
 hypothesis.settings.register_profile(
     "seeded",

@@ -213,7 +213,10 @@ def _lower_begin(problem: Any, config: Any, count: int, devices: tuple[jax.Devic
     """Cached apart from the optimizer, because a network's initialisers are slow to compile."""
     args = jax.tree.unflatten(*problem), jax.ShapeDtypeStruct((len(devices), count), np.uint32)
     lowered = _lower(functools.partial(_begin, count), devices, args, (False, True))
-    return shapes(lowered.out_info), functools.cache(lowered.compile)
+    shared, first = shapes(lowered.out_info)
+    on_cpu = devices[0].platform == "cpu"
+    options = xla_cpu.start_options(len(jax.tree.leaves(first))) if on_cpu else None
+    return (shared, first), functools.cache(lambda: lowered.compile(options))
 
 
 def _build(method: Method, layout: Layout, devices: tuple[jax.Device, ...]) -> Program:

@@ -50,6 +50,12 @@ def compiler_options(
     return options
 
 
+def start_options(arrays: int) -> dict[str, Any]:
+    """The options for a function that runs once a tile, to make a start of so many arrays."""
+    # LLVM takes a second to optimise each random array, and with many that is never won back.
+    return {"xla_backend_optimization_level": 1} if arrays > 8 else {}
+
+
 def as_one_function(loop: Callable[..., Any], *args: Any) -> Any:
     """Calls `loop`, asking XLA to compile it whole instead of dispatching each fusion each step."""
     # XLA in JAX 0.10 aborts on such a function if it has an unused argument, so all are returned.

@@ -110,6 +110,17 @@ def test_the_compiler_options_are_heeded():
     assert not re.search("reduce-window|ynn", compiled(options))
 
 
+def test_a_start_of_many_arrays_is_the_same_when_less_optimised():
+    def init(key):
+        return [jax.random.normal(each, (3,)) for each in jax.random.split(key, 9)]
+
+    problem = problems.from_data(lambda p, e: sum(p) @ e, np.ones((2, 3)), init)
+    assert xla_cpu.start_options(9) != xla_cpu.start_options(1)
+    result = sweep(problem, optax.sgd(0.0), seeds=1, epochs=1)
+    alone = clipax.run(problem, optax.sgd(0.0), jax.random.key(0), epochs=1)
+    np.testing.assert_allclose([result[f"params.{i}"][0] for i in range(9)], alone.params, 1e-6)
+
+
 def test_the_plain_path_takes_over_when_a_trick_is_refused(monkeypatch):
     expected = sweep(PHASE, heavy_ball, GRID, seeds=1, epochs=2)
     monkeypatch.setattr(
