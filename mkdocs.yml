@@ -10,6 +10,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
+extra_css: [site.css]
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -24,6 +25,7 @@ plugins:
       handlers:
         python:
           options:
+            filters: public
             heading_level: 2
             members_order: __all__
             separate_signature: true
