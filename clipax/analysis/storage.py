@@ -67,7 +67,7 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     # A write that fails under HDF5, as on a full disk, can crash Python and so lose the result.
     stored.to_netcdf(image := io.BytesIO(), engine="h5netcdf", encoding=encoding)
     with _files.replacing(path) as scratch:
-        scratch.write_bytes(image.getbuffer())
+        scratch.write_bytes(image.getvalue())
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
