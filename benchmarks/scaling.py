@@ -13,10 +13,10 @@ import time
 
 import numpy as np
 from cases import heavy_ball
+from clipax.engine.checkpoint import Checkpoint
 from common import describe_machine, header, row, timed
 
 import clipax
-from clipax.engine.checkpoint import Checkpoint
 
 
 def measure(epochs, seeds=30, steps=15, m=500, checkpoint=False):

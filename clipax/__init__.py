@@ -15,8 +15,9 @@ from clipax.transforms.stats import ClipStats, clip_stats
 if _typing.TYPE_CHECKING:
     from clipax import analysis, plots, problems
     from clipax.analysis.storage import load, save
-    from clipax.engine.single import RunResult, run
-    from clipax.engine.stepping import Snapshot
+    from clipax.engine.explain import explain
+    from clipax.engine.run import RunResult, run
+    from clipax.engine.step.records import Snapshot
     from clipax.engine.sweep import sweep
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "clip_stats",
     "clipped_heavy_ball",
     "clipped_sgd",
+    "explain",
     "load",
     "plots",
     "problems",
@@ -41,10 +43,11 @@ __all__ = [
 
 # Loaded on first use, so that a training script pays for JAX and optax alone.
 _LAZY = {
-    "RunResult": "engine.single",
-    "Snapshot": "engine.stepping",
+    "RunResult": "engine.run",
+    "Snapshot": "engine.step.records",
+    "explain": "engine.explain",
     "load": "analysis.storage",
-    "run": "engine.single",
+    "run": "engine.run",
     "save": "analysis.storage",
     "sweep": "engine.sweep",
 }

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from clipax import _checks
 from clipax.analysis import moreau
-from clipax.engine.stepping import Snapshot
+from clipax.engine.step.records import Snapshot
 from clipax.transforms.stats import clip_stats
 
 

@@ -1,6 +1,5 @@
 """The gradient of the Moreau envelope, ∇f_λ(x) = (x - prox_λf(x)) / λ, with a certified error."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from clipax import _checks
-from clipax.engine import stepping
-from clipax.problems.base import Problem, check_problem
+from clipax.problems.base import Problem, check_problem, split_key
+from clipax.problems.planted import dot
 
 
 class MoreauGradient(NamedTuple):
@@ -70,14 +69,14 @@ def _minimise(
         def step(_: int, carry: Any) -> Any:
             offset, sums = carry
             g = subgradient(best.centre + offset)
-            sums = jax.tree.map(jnp.add, sums, (offset, g, offset @ offset, g @ offset))
+            sums = jax.tree.map(jnp.add, sums, (offset, g, dot(offset, offset), dot(g, offset)))
             size = jnp.minimum(4 / (modulus * count), best.radius / (jnp.linalg.norm(g) + 1e-30))
             return offset - size * g, sums
 
         zeros, zero = jnp.zeros_like(start), jnp.zeros((), start.dtype)
         _, sums = lax.fori_loop(0, length, step, (zeros, (zeros, zeros, zero, zero)))
         y, g, yy, gy = (total / count for total in sums)
-        squared = g @ g / (2 * modulus) ** 2 + (gy - g @ y) / modulus - (yy - y @ y)
+        squared = dot(g, g) / (2 * modulus) ** 2 + (gy - dot(g, y)) / modulus - (yy - dot(y, y))
         # A square that is negative beyond rounding shows ρ to be too small; its size then warns.
         ball = _Ball(best.centre + y - g / (2 * modulus), jnp.sqrt(jnp.abs(squared)))
         return optax.tree.where(ball.radius < best.radius, ball, best)
@@ -94,7 +93,7 @@ def envelope_gradient(
     modulus = 1 / lam - jnp.asarray(rho, x.dtype)
 
     def proximal(offset: jax.Array) -> jax.Array:
-        return objective(unravel(x + offset)) + offset @ offset / (2 * lam)
+        return objective(unravel(x + offset)) + dot(offset, offset) / (2 * lam)
 
     near = _descend(proximal, jnp.zeros_like(x), 1 + jnp.max(jnp.abs(x)))
     ball = _minimise(proximal, near, jnp.where(modulus > 0, modulus, jnp.nan), steps)
@@ -111,18 +110,27 @@ def check_envelope(rho: float, smoothing: float | None) -> None:
         _checks.real("smoothing", smoothing, lambda x: x > 0 and x * rho < 1, remedy)
 
 
-@functools.partial(jax.jit, static_argnames="steps")
-def _at_points(problem: Problem, seed: Any, points: Any, *constants: Any, steps: int) -> Any:
-    shared, (_, state) = stepping.begin(problem, jax.random.key(seed))
+def _at_points(
+    problem: Problem, seed: int, points: Any, rho: float, smoothing: Any, steps: int
+) -> Any:
+    structure: Any
+    data, structure = jax.tree.flatten(problem)
 
-    def objective(params: Any) -> jax.Array:
-        return problem._measure(shared.instance, params, state)["loss"]
+    # A new closure, so that the user's loss is traced as it is now.
+    @jax.jit
+    def solve_all(data: Any, key: jax.Array, points: Any) -> MoreauGradient:
+        own, (instance_key, start_key, _) = structure.unflatten(data), split_key(key)
+        instance, state = own.generate(instance_key), own.initialise(start_key)[1]
 
-    rho, smoothing = constants
-    solve = functools.partial(
-        envelope_gradient, objective, rho=rho, smoothing=smoothing, steps=steps
-    )
-    return lax.map(solve, points, batch_size=256)
+        def objective(params: Any) -> jax.Array:
+            return own.measure(instance, params, state)["loss"]
+
+        def solve(point: Any) -> MoreauGradient:
+            return envelope_gradient(objective, point, rho, smoothing, steps)
+
+        return lax.map(solve, points, batch_size=256)
+
+    return solve_all(data, jax.random.key(np.uint32(seed)), points)
 
 
 def moreau_gradient_norm(
@@ -162,7 +170,9 @@ def moreau_gradient_norm(
     check_envelope(rho, smoothing)
     steps, seed = _checks.integer("steps", steps), _checks.integer("seed", seed, minimum=0)
     structure: Any
-    like, structure = jax.tree.flatten(jax.eval_shape(lambda: problem._init(jax.random.key(0))[0]))
+    like, structure = jax.tree.flatten(
+        jax.eval_shape(lambda: problem.initialise(jax.random.key(0))[0])
+    )
     given = [
         np.asarray(x, old.dtype)
         for x, old in zip(structure.flatten_up_to(points), like, strict=True)
@@ -177,7 +187,7 @@ def moreau_gradient_norm(
             f"{[x.shape for x in like]}, after any common batch axes."
         )
     flat = structure.unflatten(x.reshape(-1, *x.shape[len(batch) :]) for x in given)
-    out = _at_points(problem, np.uint32(seed), flat, rho, smoothing, steps=steps)
+    out = _at_points(problem, seed, flat, rho, smoothing, steps)
     return MoreauGradient(*(x.reshape(batch) for x in out))
 
 

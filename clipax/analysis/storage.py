@@ -10,8 +10,7 @@ from urllib.parse import unquote
 import numpy as np
 import xarray as xr
 
-from clipax import _files
-from clipax.engine import devices
+from clipax import _files, _machine
 
 FORMAT_VERSION = 1
 _VERSION = "clipax_format_version"
@@ -55,10 +54,10 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     if path.is_dir():
         raise IsADirectoryError(f"path is the folder {str(path)!r}. Name a file, such as run.nc.")
     _files.writable_folder("The folder of path", path.parent)
-    if result.nbytes > (free := devices.free_memory()):
+    if result.nbytes > (free := _machine.free_memory()):
         raise MemoryError(
-            f"result takes {devices.human_bytes(result.nbytes)}, and saving needs as much again, "
-            f"but {devices.human_bytes(free)} is free. Save it in pieces, as in .isel(seed=[0, 1])."
+            f"result takes {_machine.human_bytes(result.nbytes)}, and saving needs as much again, "
+            f"but {_machine.human_bytes(free)} is free. Save it in pieces, as in .isel(seed=[0, 1])."
         )
     stored = _renamed(result.drop_encoding(), _escape).assign_attrs({_VERSION: FORMAT_VERSION})
     # Checksums let `load` notice a damaged number, not only a damaged structure.

@@ -1,1 +1,1 @@
-"""One run; many runs in one program; devices; checkpoints."""
+"""Running optimizers. Data goes through `spec`, `step`, `backends` and `execution` in turn."""

@@ -1,113 +1,100 @@
-"""Many runs: every optimizer at every grid point with every seed."""
+"""Many runs: every trial with every seed."""
 
 import contextlib
-import dataclasses
+import inspect
 import os
-import zlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import jax
-import numpy as np
 import optax
 import xarray as xr
 
 from clipax import _checks
-from clipax.engine import devices as hardware
-from clipax.engine import layout, tiles
-from clipax.engine.checkpoint import Checkpoint, check_folder
-from clipax.engine.driver import Driver, Job
-from clipax.engine.grid import Axes, make_axes
-from clipax.engine.identity import Identity
-from clipax.engine.method import Method, Profile, profile
-from clipax.engine.plan import Plan, make_plan
-from clipax.engine.program import compile_program
-from clipax.engine.progress import Progress
-from clipax.engine.results import Results
-from clipax.engine.stepping import Snapshot
+from clipax.engine.checkpoints.folder import check_path
+from clipax.engine.checkpoints.identity import Identity
+from clipax.engine.checkpoints.store import Checkpoint
+from clipax.engine.execution import devices as hardware
+from clipax.engine.execution import hosts, labels
+from clipax.engine.execution.driver import Driver
+from clipax.engine.execution.progress import Progress
+from clipax.engine.execution.results import Results
+from clipax.engine.execution.schedule import Schedule
+from clipax.engine.spec.optimizers import Evaluate
+from clipax.engine.spec.trials import check_spec
+from clipax.engine.step import fingerprint, tracing
+from clipax.engine.step.records import Snapshot
 from clipax.problems.base import Problem
 
 Optimizer: TypeAlias = optax.GradientTransformation | Callable[..., optax.GradientTransformation]
-
-
-def _choose_layout(
-    like: Profile, axes: Axes, plan: Plan, ours: hardware.Resources
-) -> layout.Layout:
-    workers = len(ours.devices) * ours.threads * jax.process_count()
-    platform, budget = ours.devices[0].platform, ours.budget // ours.threads
-    return layout.choose(like, len(axes.seeds), axes.points, plan, platform, workers, budget)
-
-
-def _check_same_on_every_host(axes: Axes, plan: Plan) -> None:
-    if jax.process_count() == 1:
-        return
-    lists = (*axes.grid.values(), axes.seeds, axes.recorded, axes.epochs, plan.steps)
-    text = str([list(axes.optimizers), list(axes.grid), [np.asarray(x).tolist() for x in lists]])
-    if len(set(hardware.gather(np.array(zlib.crc32(text.encode()))).tolist())) > 1:
-        raise ValueError(
-            "The hosts were given different sweeps. Pass the same problem, optimizer, grid, seeds "
-            "and epochs on each: sweep shares out the runs itself."
-        )
-
-
-def _agree(layouts: list[layout.Layout], resumed: bool) -> list[layout.Layout]:
-    """The layouts of the first host that has a checkpoint, or else of the first host."""
-    rows = hardware.gather(np.array([[resumed, *dataclasses.astuple(x)] for x in layouts]))
-    chosen = rows[np.argmax(rows[:, 0, 0])].tolist()
-    return [layout.Layout(*row[1:3], *map(bool, row[3:])) for row in chosen]
+BatchSize: TypeAlias = int | Literal["full"]
 
 
 def sweep(
-    problem: Problem,
+    problem: Problem | Callable[..., Problem],
     optimizer: Optimizer | Mapping[str, Optimizer],
-    grid: Mapping[str, Any] | None = None,
+    grid: Any = None,
     *,
     seeds: int | Sequence[int],
-    epochs: int,
-    batch_size: int | optax.Schedule = 1,
+    epochs: int | None = None,
+    iterations: int | None = None,
+    batch_size: BatchSize | optax.Schedule | Sequence[BatchSize] = 1,
+    evaluate: Evaluate | Mapping[str, Evaluate | None] | None = None,
     progress: bool = True,
     devices: Sequence[jax.Device] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     reshuffle: bool = False,
     metrics: Mapping[str, Callable[[Snapshot], Any]] | None = None,
     iterate_weights: optax.ScalarOrSchedule | None = None,
-    record: int | Sequence[int] = 1,
+    record: int | Sequence[int] | None = None,
     keep_params: bool = True,
     memory_budget: float | None = None,
 ) -> xr.Dataset:
     """Runs every optimizer at every point of a grid with every seed.
 
     A seed alone fixes the instance, the starting point and the samples. A run does not depend,
-    beyond rounding, on what else is in the sweep or on where it runs. Calling again with the same
-    functions and shapes compiles nothing.
+    beyond rounding, on what else is in the sweep or on where it runs. Every call traces your
+    functions as they are now, and compiles only code that it has not met before.
 
     Args:
-        problem: What to minimise, from `clipax.problems`.
-        optimizer: A function from the grid's names to an optax transformation, or a transformation,
-            or a dict of either, which adds a first dimension `optimizer`.
-        grid: For each name, the numbers to try. The function receives them as traced scalars.
+        problem: What to minimise, from `clipax.problems`; or a function from some of the grid's
+            names to a problem, which gets their values as plain numbers or strings.
+        optimizer: A function from some of the grid's names to an optax transformation, or a
+            transformation, or a dict of either, which adds a first dimension `optimizer`. A
+            function gets the values as traced scalars and, if it requires one, a `key` that the
+            seed fixes.
+        grid: For each name, the values to try, in all combinations. Or a list of dicts or a
+            DataFrame, for those points only, along a dimension `trial`. Or a dict with either for
+            each optimizer; a point that was not run then has a loss of NaN.
         seeds: How many seeds, counting from 0, or a list of them.
         epochs: How many epochs of `ceil(m / batch_size)` steps to run.
-        batch_size: The examples in a step, or a schedule of that. With a schedule, every epoch has
-            as many steps as the first batch size gives.
+        iterations: How many steps to run, in place of `epochs`.
+        batch_size: The examples sampled for a step; or `"full"`, for every row; or a list of
+            these, which adds a dimension; or a schedule, with which every epoch has as many steps
+            as the first batch size gives.
+        evaluate: Where records and `params` are taken: a function of `(opt_state, params)`, or
+            `"average"` for the mean of x_1 … x_k, or a dict of these by optimizer. By default at
+            the iterate, which for schedule-free methods, lookahead and SAM is the documented one.
         progress: Whether to show a progress bar.
         devices: The JAX devices to spread over; by default all of this host's.
         checkpoint: A folder in which to save progress. The same call then goes on from there, and
-            one with more epochs extends it.
+            one that is longer, or has more seeds or points, runs only what is new.
         reshuffle: Whether an epoch is a fresh permutation of the examples, instead of samples
             drawn with replacement.
         metrics: Functions to record, by name. Each takes a `Snapshot` and returns a scalar, or a
             dict of scalars, which are recorded as `<name>.<key>`.
         iterate_weights: Also return one iterate x_k, with k drawn from 1 to the number of steps in
             proportion to this schedule at k - 1, as in Theorem 4. A number draws uniformly.
-        record: Record every so many epochs and the last, or only the epochs listed.
+        record: Record every so many epochs or iterations and the last, or only those listed. By
+            default every epoch, or about 200 iterations.
         keep_params: Whether the result holds the final parameters and model state.
         memory_budget: The bytes of working memory to aim for on each device, beside the data and
-            the result. By default 1 GiB on a CPU and half of an accelerator's memory.
+            the result. By default up to 1 GiB on a CPU, and half of an accelerator's memory.
 
     Returns:
-        A dataset over the grid's names, `seed` and `epoch`, with `loss`, `diverged`, `params` and,
-            where the problem has a reference solution, `gap` and `distance`.
+        A dataset over the grid's names, `seed`, and `epoch` or `iteration`, with `loss`,
+            `diverged`, `params` and, where the problem has the means, `gap`, `distance` and
+            `test_loss`.
 
     Raises:
         MemoryError: If the result would not fit in memory.
@@ -127,47 +114,54 @@ def sweep(
         >>> result["diverged"].values.ravel().tolist()
         [False, True]
     """
-    with hardware.together():
-        _checks.flag("progress", progress)
-        _checks.flag("keep_params", keep_params)
-        axes = make_axes(optimizer, grid, seeds, epochs, record)
-        plan = make_plan(problem, axes.epochs, batch_size, reshuffle, metrics, iterate_weights)
-        ours = hardware.resources(devices, memory_budget)
-        point = axes.values(np.array(0))
-        methods = [Method.of(problem, each, plan, point) for each in axes.optimizers.values()]
-        profiles = [profile(method) for method in methods]
-        results = Results(axes, profiles[0], keep_params)
-        store = None
-        if checkpoint is not None:
-            folder = check_folder(checkpoint)
-            store = Checkpoint(folder, Identity(problem, methods, axes), results, ours.budget // 4)
-
-    _check_same_on_every_host(axes, plan)
-    # A checkpoint keeps its layouts, since another layout would round differently.
-    saved = store.layouts if store else None
-    fresh = (_choose_layout(like, axes, plan, ours) for like in profiles)
-    layouts = _agree(saved or list(fresh), resumed=saved is not None)
-
-    hosts, host = jax.process_count(), jax.process_index()
-    owners = np.zeros(results.finals["diverged"].shape, np.int32)
-    bar = Progress(progress and host == 0, owners.size, axes.epochs)
-    with hardware.together(), contextlib.closing(bar):
-        jobs, count = [], 0
-        for i, (method, like, shape) in enumerate(zip(methods, profiles, layouts, strict=True)):
-            cut = tiles.cut(i, shape, len(axes.seeds), axes.points)
-            for tile in cut:
-                tile.view(owners)[...] = (count + tile.index) % hosts
-            mine = cut[(host - count) % hosts :: hosts]
-            bar.compiling(i, len(methods))
-            jobs.append(
-                Job(method, like, shape, compile_program(method, shape, ours.devices), mine)
+    with hardware.own_context():
+        with hosts.together():
+            # 1. Check the arguments.
+            _checks.flag("progress", progress)
+            ours = hardware.resources(devices, memory_budget)
+            folder = None if checkpoint is None else check_path(checkpoint)
+            spec = check_spec(
+                problem,
+                optimizer,
+                grid,
+                seeds=seeds,
+                epochs=epochs,
+                iterations=iterations,
+                record=record,
+                batch_size=batch_size,
+                evaluate=evaluate,
+                reshuffle=reshuffle,
+                metrics=metrics,
+                iterate_weights=iterate_weights,
+                keep_params=keep_params,
             )
-            count += len(cut)
-        if store:
-            store.begin(layouts)
-        largest = max(job.layout.nbytes(job.profile) for job in jobs)
-        threads = int(np.clip(ours.budget // largest, 1, ours.threads))
-        Driver(problem, jobs, results, store).run(threads, bar)
-    if hosts > 1:
-        results.share(owners)
-    return results.dataset(problem, plan, ours.devices[0].platform)
+            # 2. Trace the step. Its fingerprint must be the checkpoint's, and the other hosts'.
+            steps = tracing.trace(spec)
+            results, platform, store = Results(spec, steps), ours.devices[0].platform, None
+            prints = fingerprint.fingerprints(steps) if folder or jax.process_count() > 1 else []
+            if folder:
+                identity = Identity(spec, steps, prints, platform)
+                store = Checkpoint(folder, identity, steps, results.records, ours.budget // 4)
+        hosts.check_same(spec, prints)
+        schedule = Schedule(steps, ours, results, store)
+
+        bar = Progress(progress and jax.process_index() == 0, spec.runs, spec.length)
+        with hosts.together() as check_hosts, contextlib.closing(bar):
+            # 3. Compile, for the runs that are this host's and not finished.
+            jobs = schedule.jobs(bar.compiling)
+            # 4. Execute.
+            if store:
+                store.begin(schedule.layouts)
+            Driver(jobs, ours, results, store).run(bar, schedule.runs, check_hosts)
+        hosts.share([*results.records.values(), *results.finals.values()], schedule.owners)
+
+    # 5. Label.
+    results.complete(steps)
+    return labels.dataset(results, platform)
+
+
+def arguments(*args: Any, **options: Any) -> dict[str, Any]:
+    """All of `sweep`'s arguments by name, with its defaults."""
+    bound = inspect.signature(sweep).bind(*args, **options)
+    bound.apply_defaults()
+    return dict(bound.arguments)

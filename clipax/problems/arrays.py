@@ -1,11 +1,14 @@
 """Users' arrays, lists and pandas objects as checked JAX arrays."""
 
 import numbers
+import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+
+from clipax.problems import batches, sparse
 
 
 def _holds_no_array(node: Any) -> bool:
@@ -14,7 +17,7 @@ def _holds_no_array(node: Any) -> bool:
     return not isinstance(node, dict) and not getattr(node, "shape", ())
 
 
-def _is_array(node: Any) -> bool:
+def is_one_array(node: Any) -> bool:
     """A list of numbers, or of such lists, is one array. A list of arrays is a container."""
     return isinstance(node, list) and _holds_no_array(node)
 
@@ -77,7 +80,11 @@ def _to_array(name: str, leaf: Any) -> jax.Array:
     if array.dtype.kind in "OUSMmT":
         objects = array.astype(str) if array.dtype.kind in "Mm" else leaf
         array = _from_objects(np.asarray(objects, object), locate)
+    cast = _in_jax_dtype(array, locate)
+    return leaf if isinstance(leaf, jax.Array) else jax.device_put(cast)
 
+
+def _in_jax_dtype(array: np.ndarray, locate: Callable[[tuple[Any, ...]], str]) -> np.ndarray:
     dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
     with np.errstate(over="ignore"):
         cast = array.astype(dtype)  # A copy, which later changes to the original cannot reach.
@@ -92,7 +99,19 @@ def _to_array(name: str, leaf: Any) -> jax.Array:
         )
         shown = "NaN" if np.isnan(value) else value
         raise ValueError(f"{locate(position)} is {shown}, {remedy}")
-    return leaf if isinstance(leaf, jax.Array) else jax.device_put(cast)
+    return cast
+
+
+def _to_rows(name: str, leaf: Any) -> jax.Array | sparse.SparseRows:
+    if not sparse.is_matrix(leaf):
+        return _to_array(name, leaf)
+    rows = sparse.compress(name, leaf)
+
+    def locate(position: tuple[Any, ...]) -> str:
+        row = np.searchsorted(rows.indptr, position[0], "right") - 1
+        return f"{name}, row {row}, column {rows.indices[position[0]]}"
+
+    return sparse.from_compressed(rows, _in_jax_dtype(rows.data, locate))
 
 
 def as_arrays(name: str, tree: Any) -> Any:
@@ -100,14 +119,18 @@ def as_arrays(name: str, tree: Any) -> Any:
     return jax.tree.map_with_path(
         lambda path, leaf: _to_array(name + jax.tree_util.keystr(path), leaf),
         tree,
-        is_leaf=_is_array,
+        is_leaf=is_one_array,
     )
 
 
 def as_rows(name: str, data: Any) -> Any:
-    """`as_arrays`, where the leaves must share a first axis that is not empty."""
-    data = as_arrays(name, data)
-    leaves = jax.tree.leaves_with_path(data)
+    """`as_arrays`, where the leaves may be sparse and must share a first axis that is not empty."""
+    data = jax.tree.map_with_path(
+        lambda path, leaf: _to_rows(name + jax.tree_util.keystr(path), leaf),
+        data,
+        is_leaf=lambda node: is_one_array(node) or sparse.is_matrix(node),
+    )
+    leaves = jax.tree.leaves_with_path(data, batches.is_sparse)
     shapes = {name + jax.tree_util.keystr(path): leaf.shape for path, leaf in leaves}
     for place, shape in shapes.items():
         if not shape:
@@ -120,14 +143,19 @@ def as_rows(name: str, data: Any) -> Any:
         raise ValueError(
             f"{name} has unequal numbers of rows: {counts}. Give every array one row an example."
         )
-    if not leaves or not len(leaves[0][1]):
+    if not leaves or not batches.count(data):
         raise ValueError(f"{name} has no rows. Pass at least one example.")
     return data
 
 
 def describe(tree: Any) -> str:
     """The structure and shapes of a pytree, without its values."""
-    return str(jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", tree)).replace("'", "")
+    texts = jax.tree.map(
+        lambda x: f"{'sparse ' * batches.is_sparse(x)}{x.dtype}{list(x.shape)}",
+        tree,
+        is_leaf=batches.is_sparse,
+    )
+    return re.sub(r"\n\s*", " ", str(texts)).replace("'", "")
 
 
 def function_name(function: Any) -> str:

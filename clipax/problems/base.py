@@ -3,67 +3,46 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from chex import ArrayTree, Numeric, PRNGKey
+
+from clipax.problems import batches
 
 T = TypeVar("T")
+Instance: TypeAlias = dict[str, Any]  # what a seed generates
+Measures: TypeAlias = dict[str, jax.Array]
 
 
-def array_field() -> Any:
+def array_field(**options: Any) -> Any:
     """Marks a field whose arrays are arguments of the compiled program, not a part of it."""
-    return dataclasses.field(metadata={"static": False})
+    return dataclasses.field(metadata={"static": False}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(array_field,))
 def pytree(cls: type[T]) -> type[T]:
-    """Makes a problem a pytree whose other fields are static: equal problems share a program."""
+    """Makes a frozen dataclass that is a pytree of its `array_field`s."""
     made: Any = dataclasses.dataclass(frozen=True, repr=False)(cls)
     arrays = [field.name for field in dataclasses.fields(made) if field.metadata]
     static = [field.name for field in dataclasses.fields(made) if not field.metadata]
     return jax.tree_util.register_dataclass(made, arrays, static)
 
 
-def take(array: jax.Array, index: Any) -> jax.Array:
-    """`array[index]` for one index that is known to be in range."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def mean_in_batches(function: Callable[[Any], Any], data: Any, batch_size: int) -> Any:
-    """The mean over all rows of the per-row values that `function` gives for a batch of rows."""
-    size = len(jax.tree.leaves(data)[0])
-    if size <= batch_size:
-        return jax.tree.map(lambda x: jnp.mean(_at_least_single(x)), function(data))
-    count = -(-size // batch_size)
-    batch_size = -(-size // count)
-
-    def batch_mean(start: jax.Array) -> Any:
-        # The last batch overlaps the one before, because padding would copy the data.
-        first = jnp.minimum(start, size - batch_size)
-        fresh = first + jnp.arange(batch_size, dtype=first.dtype) >= start
-        rows = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, batch_size), data)
-        return jax.tree.map(lambda x: jnp.sum(_at_least_single(x), where=fresh), function(rows))
-
-    sums = lax.map(batch_mean, jnp.arange(count) * batch_size)
-    return jax.tree.map(lambda x: jnp.sum(x / size), sums)
-
-
-def _at_least_single(x: jax.Array) -> jax.Array:
-    return x if x.dtype == jnp.float64 else x.astype(jnp.float32)
-
-
 class Problem(abc.ABC):
     """An objective with a way to sample it, as made by the functions of `clipax.problems`.
 
-    Only `size`, the number of examples m, and `instance` are public.
+    `size` and `instance` are for users. The rest is the engine's interface, and may change.
     """
 
-    # Whether `_loss` draws random numbers of its own.
-    _random: ClassVar[bool] = False
-    _name: ClassVar[str]
+    name: ClassVar[str]
+    has_rows: ClassVar[bool] = True  # or else it draws fresh examples without end
+    is_random: ClassVar[bool] = False  # whether its loss draws random numbers of its own
+    has_model_state: ClassVar[bool] = False  # that results should show
+    # Fields that may be traced. Problems that differ in these alone share a program.
+    real_arguments: ClassVar[tuple[str, ...]] = ()
 
     @property
     @abc.abstractmethod
@@ -77,94 +56,78 @@ class Problem(abc.ABC):
             >>> clipax.problems.phase_retrieval(m=20, n=3).instance(seed=0)["a"].shape
             (20, 3)
         """
-        return self._generate(split_key(jax.random.key(seed))[0])
+        return self.generate(split_key(jax.random.key(seed))[0])
 
-    def _generate(self, key: jax.Array) -> dict[str, jax.Array]:
+    def generate(self, key: PRNGKey) -> Instance:
         return {}
 
     @abc.abstractmethod
-    def _init(self, key: jax.Array) -> tuple[Any, Any]:
+    def initialise(self, key: PRNGKey) -> tuple[ArrayTree, ArrayTree]:
         """The starting parameters and model state."""
 
-    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-        """Independent samples, as `_examples` takes them."""
+    def draw(self, key: PRNGKey, shape: tuple[int, ...]) -> ArrayTree:
+        """Independent samples, as `examples` takes them."""
         if self.size > 2**16:
             return jax.random.randint(key, shape, 0, self.size, jnp.int32)
         # A third of randint's hashing. No row's chance is off by more than one part in 65,536.
         bits = jax.random.bits(key, (math.prod(shape),), jnp.uint32)
         return (bits % self.size).astype(jnp.int32).reshape(shape)
 
-    @abc.abstractmethod
-    def _examples(self, instance: Any, samples: jax.Array) -> Any:
+    def rows(self, instance: Instance) -> ArrayTree:
+        """All the examples of a problem that has rows."""
+        raise NotImplementedError
+
+    def examples(self, instance: Instance, samples: ArrayTree) -> ArrayTree:
         """The examples for a vector of samples."""
+        return batches.select(self.rows(instance), samples) if self.has_rows else samples
 
     @abc.abstractmethod
-    def _loss(self, params: Any, state: Any, examples: Any, weights: Any, key: Any) -> Any:
-        """A batch's loss, weighted unless `weights` is None, and the next model state."""
+    def batch_loss(
+        self, params: ArrayTree, state: ArrayTree, batch: batches.Batch
+    ) -> tuple[jax.Array, ArrayTree]:
+        """A batch's loss, and the next model state."""
+
+    def full_loss(
+        self, instance: Instance, params: ArrayTree, state: ArrayTree, key: PRNGKey | None
+    ) -> tuple[jax.Array, ArrayTree]:
+        """`batch_loss` of every row."""
+        examples = batches.window(self.rows(instance), 0, self.size)
+        return self.batch_loss(params, state, batches.Batch(examples, None, key))
 
     @abc.abstractmethod
-    def _measure(self, instance: Any, params: Any, state: Any) -> dict[str, jax.Array]:
+    def measure(self, instance: Instance, params: ArrayTree, state: ArrayTree) -> Measures:
         """The full objective as `loss`, and whatever else is recorded."""
 
-    def _settings(self) -> dict[str, Any]:
+    def present(self, params: ArrayTree, state: ArrayTree) -> tuple[Any, Any]:
+        """The parameters and model state in the form in which the user gave them."""
+        return params, state
+
+    def with_numbers(self, numbers: Mapping[str, Numeric]) -> Self:
+        """The problem with other values of its `real_arguments`."""
+        return dataclasses.replace(self, **numbers) if numbers else self  # type: ignore[type-var]
+
+    def settings(self) -> dict[str, float]:
         """The numbers that define the problem. Checkpoints store them, so their names must stay."""
         return {name: x for name, x in vars(self).items() if isinstance(x, int | float)}
 
-    def _arrays(self) -> tuple[Any, Any]:
-        """The user's data, and the user's fixed start."""
-        return None, None
+    def arrays(self) -> dict[str, ArrayTree]:
+        """All of the problem's arrays, by the argument that brought them."""
+        return {"data": None, "init": None}
 
     def __repr__(self) -> str:
-        return f"{self._name}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+        return f"{self.name}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
 
 
-def split_key(key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def split_key(key: PRNGKey) -> tuple[PRNGKey, PRNGKey, PRNGKey]:
     """A run's keys for its instance, its starting point and its samples."""
     instance, start, samples = jax.random.split(key, 3)
     return instance, start, samples
 
 
-def rows(data: Any, indices: jax.Array) -> Any:
-    if indices.shape == (1,):
-        return jax.tree.map(lambda x: take(x, indices[0])[None], data)
-    return jax.tree.map(lambda x: x.at[indices].get(mode="promise_in_bounds"), data)
-
-
-def batch_loss(loss: Callable[..., jax.Array], params: Any, examples: Any, weights: Any) -> Any:
-    """The mean or weighted sum of a loss for one example."""
-    if len(jax.tree.leaves(examples)[0]) == 1:
-        # Without a batch axis a linear model's dots stay dots of vectors, which is faster.
-        return loss(params, jax.tree.map(lambda x: x[0], examples))
-    return average(jax.vmap(loss, (None, 0))(params, examples), weights)
-
-
-def average(losses: jax.Array, weights: jax.Array | None) -> jax.Array:
-    return jnp.mean(losses) if weights is None else jnp.sum(losses * weights.astype(losses.dtype))
-
-
-class FiniteSum(Problem):
-    """The mean of a loss over the rows of some data."""
-
-    @abc.abstractmethod
-    def _data(self, instance: Any) -> Any: ...
-
-    @abc.abstractmethod
-    def _example_loss(self, params: Any, example: Any) -> jax.Array: ...
-
-    def _examples(self, instance: Any, samples: jax.Array) -> Any:
-        return rows(self._data(instance), samples)
-
-    def _loss(self, params: Any, state: Any, examples: Any, weights: Any, key: Any) -> Any:
-        return batch_loss(self._example_loss, params, examples, weights), state
-
-    def _measure(self, instance: Any, params: Any, state: Any) -> dict[str, jax.Array]:
-        losses = jax.vmap(lambda example: self._example_loss(params, example))
-        return {"loss": mean_in_batches(losses, self._data(instance), 1024)}
-
-
-def check_problem(problem: Any) -> None:
+def check_problem(problem: object, subject: str = "problem") -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(
-            f"problem must be a clipax problem, got {problem!r}. Pass the result of a call such as "
-            "problems.phase_retrieval() or problems.from_data(loss, data, init)."
+            f"{subject} must be a clipax problem, got {problem!r}. Pass the result of a call such "
+            "as problems.phase_retrieval() or problems.from_data(loss, data, init)."
         )
+    return problem

@@ -4,61 +4,98 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+from chex import ArrayTree, PRNGKey
 
-from clipax.problems import arrays
-from clipax.problems.base import FiniteSum, Problem, array_field, pytree
-
-
-def _as_parameters(tree: Any) -> Any:
-    """Floats throughout, so that a start written as [0, 0] can be differentiated."""
-    return jax.tree.map(
-        lambda x: x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float),
-        arrays.as_arrays("init", tree),
-    )
+from clipax.problems import arrays, batches, models, own
+from clipax.problems.base import Instance, Measures, Problem, array_field, pytree
 
 
 @pytree
-class _FromData(FiniteSum):
-    loss: Callable[[Any, Any], jax.Array]
-    init: Callable[[jax.Array], Any] | None
-    start: Any = array_field()
-    data: Any = array_field()
+class _FromData(own.OwnProblem):
+    data: ArrayTree = array_field(default=None)
+    test: ArrayTree = array_field(default=None)
+    penalty: Callable[[Any], jax.Array] | None = None
+    name = "from_data"
 
     @property
     def size(self) -> int:
-        return len(jax.tree.leaves(self.data)[0])
+        return batches.count(self.data)
 
-    def _init(self, key: jax.Array) -> tuple[Any, None]:
-        return self.start if self.init is None else _as_parameters(self.init(key)), None
+    def generate(self, key: PRNGKey) -> Instance:
+        return self.with_optimum({}, key)
 
-    def _data(self, instance: Any) -> Any:
+    def rows(self, instance: Instance) -> ArrayTree:
         return self.data
 
-    def _example_loss(self, params: Any, example: Any) -> jax.Array:
-        return self.loss(params, example)
+    def _penalised(self, loss: jax.Array, model: Any) -> jax.Array:
+        return loss if self.penalty is None else loss + self.penalty(model)
 
-    def _arrays(self) -> tuple[Any, Any]:
-        return self.data, self.start
+    def objective_of(self, instance: Instance, model: Any) -> jax.Array:
+        return self._penalised(batches.mean_loss(self.loss, model, self.data), model)
+
+    def batch_loss(
+        self, params: ArrayTree, state: ArrayTree, batch: batches.Batch
+    ) -> tuple[jax.Array, ArrayTree]:
+        loss, state = super().batch_loss(params, state, batch)
+        return self._penalised(loss, models.join(params, state)), state
+
+    def full_loss(
+        self, instance: Instance, params: ArrayTree, state: ArrayTree, key: PRNGKey | None
+    ) -> tuple[jax.Array, ArrayTree]:
+        return self.objective_of(instance, models.join(params, state)), state
+
+    def measure(self, instance: Instance, params: ArrayTree, state: ArrayTree) -> Measures:
+        values = super().measure(instance, params, state)
+        if self.test is not None:
+            model = models.join(params, state)
+            values["test_loss"] = batches.mean_loss(self.loss, model, self.test)
+        return values
+
+    def arrays(self) -> dict[str, ArrayTree]:
+        return {**super().arrays(), "data": self.data, "test": self.test}
 
     def __repr__(self) -> str:
-        init = arrays.describe(self.start) if self.init is None else arrays.function_name(self.init)
-        return f"from_data({arrays.function_name(self.loss)}, {arrays.describe(self.data)}, {init})"
+        return self.describe(
+            arrays.describe(self.data),
+            test=None if self.test is None else arrays.describe(self.test),
+            penalty=None if self.penalty is None else arrays.function_name(self.penalty),
+        )
 
 
-def from_data(loss: Callable[[Any, Any], jax.Array], data: Any, init: Any) -> Problem:
+def _one_row(data: ArrayTree) -> ArrayTree:
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), data, is_leaf=batches.is_sparse
+    )
+
+
+def from_data(
+    loss: Callable[[Any, Any], jax.Array],
+    data: Any,
+    init: Any,
+    *,
+    test: Any = None,
+    penalty: Callable[[Any], jax.Array] | None = None,
+    solution: Any = None,
+    optimum: float | None = None,
+) -> Problem:
     """Your own problem: minimise the mean of `loss(params, example)` over the rows of `data`.
 
     Args:
         loss: A function of the parameters and one example that returns a real scalar. The example
-            has the structure of `data`, with one row in place of each array.
-        data: A pytree of NumPy or JAX arrays, lists of numbers, DataFrames or Series, with a common
-            first axis. Rows are matched by position. All runs share one copy.
-        init: The starting parameters as a pytree, or a function from a key to them.
+            has the structure of `data`, with one dense row in place of each array.
+        data: A pytree of NumPy or JAX arrays, SciPy sparse matrices, BCOOs, lists of numbers,
+            DataFrames or Series, with a common first axis. Rows are matched by position. All runs
+            share one copy.
+        init: The starting parameters as a pytree or an Equinox model, or a function from a key to
+            them. Of a model, the float arrays are trained and the rest is carried along.
+        test: Held-out rows in the form of `data`. Their mean loss, without the penalty, is
+            recorded as `test_loss`.
+        penalty: A function of the parameters, added once to each batch's loss and to the objective.
+        solution: A known minimiser. It gives `distance`, and `gap` unless `optimum` does.
+        optimum: The known least value of the objective. It gives `gap`.
 
     Returns:
-        A problem for `clipax.sweep` and `clipax.run`. It has no reference solution, so results
-            hold `loss` but no `gap`.
+        A problem for `clipax.sweep` and `clipax.run`.
 
     Raises:
         TypeError: If the data holds text.
@@ -70,29 +107,21 @@ def from_data(loss: Callable[[Any, Any], jax.Array], data: Any, init: Any) -> Pr
         >>> clipax.problems.from_data(clipax.problems.absolute_loss, data, init=[0, 0])
         from_data(absolute_loss, (float32[3, 2], int32[3]), float32[2])
     """
-    if not callable(loss):
-        raise TypeError(f"loss must be a function, got {loss!r}. Pass loss(params, example).")
+    fields = own.common_fields(loss, init, solution, optimum)
     data = arrays.as_rows("data", data)
-    # An Equinox model is callable, but it is a pytree of parameters, not a function of a key.
-    if callable(init) and jax.tree_util.all_leaves([init]):
-        problem = _FromData(loss, init, None, data)
-    else:
-        problem = _FromData(loss, None, _as_parameters(init), data)
-
-    params, _ = jax.eval_shape(lambda: problem._init(jax.random.key(0)))
-    if not jax.tree.leaves(params):
-        raise ValueError(f"init holds no parameters, got {init!r}. Pass at least one array.")
-    example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), data)
-    try:
-        value = jax.eval_shape(loss, params, example)
-    except (TypeError, ValueError, IndexError, KeyError) as error:
-        raise ValueError(
-            f"loss failed on parameters {arrays.describe(params)} and one example "
-            f"{arrays.describe(example)}. Make init and data fit the loss. It raised: {error}"
-        ) from error
-    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
-        raise ValueError(
-            f"loss must return a real scalar for one example, got {arrays.describe(value)}. Sum or "
-            "average its output, and pass a single target as a vector, not as a column."
+    if penalty is not None:
+        own.check_function("penalty", penalty, "params")
+    if test is not None:
+        test = arrays.as_rows("test", test)
+        ours, theirs = (
+            [(path, x.shape) for path, x in jax.tree.leaves_with_path(_one_row(rows))]
+            for rows in (data, test)
         )
+        if ours != theirs:
+            raise ValueError(
+                f"test is {arrays.describe(test)}, but data is {arrays.describe(data)}. Give it "
+                "the same structure and columns."
+            )
+    problem = _FromData(**fields, data=data, test=test, penalty=penalty)
+    own.check_fit(problem, _one_row(data), penalty=penalty)
     return problem

@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, PRNGKey
 
 from clipax import _checks
-from clipax.problems import arrays
-from clipax.problems.base import Problem, array_field, average, mean_in_batches, pytree, rows
+from clipax.problems import arrays, batches
+from clipax.problems.base import Instance, Measures, Problem, array_field, pytree
 
 Score = Callable[[Any, Any], jax.Array]
 
@@ -25,11 +26,11 @@ class _Network(Problem):
     eval_batch_size: int
     train: Any = array_field()
     test: Any = array_field()
-    _random = True
+    is_random = has_model_state = True
 
     @property
     def size(self) -> int:
-        return len(jax.tree.leaves(self.train)[0])
+        return batches.count(self.train)
 
     def _mode(self, train: bool) -> dict[str, bool]:
         takes_it = "train" in inspect.signature(self.model.__call__).parameters
@@ -43,19 +44,17 @@ class _Network(Problem):
             return 0.0
         return self.weight_decay / 2 * sum(jnp.sum(x * x) for x in jax.tree.leaves(params))
 
-    def _init(self, key: jax.Array) -> tuple[Any, Any]:
-        inputs = self._prepare(jax.tree.map(lambda x: x[:1], self.train[0]))
+    def initialise(self, key: PRNGKey) -> tuple[ArrayTree, ArrayTree]:
+        inputs = self._prepare(batches.window(self.train[0], 0, 1))
         variables = dict(self.model.init(key, inputs, **self._mode(False)))
         return variables.pop("params"), variables
 
-    def _examples(self, instance: Any, samples: jax.Array) -> Any:
-        return rows(self.train, samples)
+    def rows(self, instance: Instance) -> ArrayTree:
+        return self.train
 
-    def _loss(self, params: Any, state: Any, examples: Any, weights: Any, key: Any) -> Any:
-        (inputs, targets), (augment_key, dropout_key, model_key) = (
-            examples,
-            jax.random.split(key, 3),
-        )
+    def batch_loss(self, params: ArrayTree, state: Any, batch: Any) -> tuple[jax.Array, ArrayTree]:
+        inputs, targets = batch.examples
+        augment_key, dropout_key, model_key = jax.random.split(batch.key, 3)
         if self.augment is not None:
             inputs = self.augment(augment_key, inputs)
         outputs, state = self.model.apply(
@@ -65,13 +64,14 @@ class _Network(Problem):
             rngs={"dropout": dropout_key, "params": model_key},
             mutable=list(state),
         )
-        return average(self.loss(outputs, targets), weights) + self._penalty(params), dict(state)
+        loss = batches.average(self.loss(outputs, targets), batch.weights)
+        return loss + self._penalty(params), dict(state)
 
-    def _scores(self, params: Any, state: Any, examples: Any) -> dict[str, jax.Array]:
+    def _scores(self, params: ArrayTree, state: Any, examples: Any) -> Measures:
         inputs, targets = examples
         variables = {"params": params, **state}
         outputs = self.model.apply(variables, self._prepare(inputs), **self._mode(False))
-        size = len(jax.tree.leaves(examples)[0])
+        size = batches.count(examples)
         scores = {name: f(outputs, targets) for name, f in (("loss", self.loss), *self.metrics)}
         for name, score in scores.items():
             if jnp.shape(score) != (size,):
@@ -81,18 +81,18 @@ class _Network(Problem):
                 )
         return scores
 
-    def _measure(self, instance: Any, params: Any, state: Any) -> dict[str, jax.Array]:
+    def measure(self, instance: Instance, params: ArrayTree, state: ArrayTree) -> Measures:
         values = {}
         for part, data in (("train", self.train), ("test", self.test)):
             if data is not None:
-                means = mean_in_batches(
+                means = batches.mean_in_blocks(
                     lambda batch: self._scores(params, state, batch), data, self.eval_batch_size
                 )
                 values.update({f"{part}_{name}": mean for name, mean in means.items()})
         return {"loss": values["train_loss"] + self._penalty(params), **values}
 
-    def _arrays(self) -> tuple[Any, Any]:
-        return (self.train, self.test), None
+    def arrays(self) -> dict[str, ArrayTree]:
+        return {"data": (self.train, self.test), "init": None}
 
     def __repr__(self) -> str:
         functions = {"loss": self.loss, "preprocess": self.preprocess, "augment": self.augment}

@@ -1,7 +1,5 @@
 """Robust phase retrieval."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -19,17 +17,16 @@ def phase_retrieval_loss(x: jax.Array, example: tuple[jax.Array, jax.Array]) -> 
 @pytree
 class _PhaseRetrieval(Planted):
     p_fail: float
-    _name = "phase_retrieval"
+    real_arguments = ("condition", "p_fail")
+    example_loss = staticmethod(phase_retrieval_loss)
+    name = "phase_retrieval"
 
-    def _observe(self, key: jax.Array, clean: jax.Array, noise: jax.Array) -> jax.Array:
+    def observe(self, key: jax.Array, clean: jax.Array, noise: jax.Array) -> jax.Array:
         failed = jax.random.bernoulli(key, self.p_fail, clean.shape)
         return clean**2 + jnp.where(failed, 5 * noise, 0)
 
-    def _distance(self, x: jax.Array, solution: jax.Array) -> jax.Array:
+    def distance(self, x: jax.Array, solution: jax.Array) -> jax.Array:
         return jnp.minimum(jnp.linalg.norm(x - solution), jnp.linalg.norm(x + solution))
-
-    def _example_loss(self, params: Any, example: Any) -> jax.Array:
-        return phase_retrieval_loss(params, example)
 
 
 def phase_retrieval(

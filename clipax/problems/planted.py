@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, PRNGKey
 
 from clipax import _checks
-from clipax.problems.base import FiniteSum, pytree
+from clipax.problems import batches
+from clipax.problems.base import Instance, Measures, Problem, pytree
 
 
 def dot(a: jax.Array, x: jax.Array) -> jax.Array:
@@ -22,39 +24,48 @@ def check_shape(m: int, n: int, condition: float) -> tuple[int, int, float]:
 
 
 @pytree
-class Planted(FiniteSum):
+class Planted(Problem):
     m: int
     n: int
     condition: float
 
     @abc.abstractmethod
-    def _observe(self, key: jax.Array, clean: jax.Array, noise: jax.Array) -> jax.Array:
+    def observe(self, key: jax.Array, clean: jax.Array, noise: jax.Array) -> jax.Array:
         """The measurements b, from A·x* and standard normal noise."""
 
-    def _distance(self, x: jax.Array, solution: jax.Array) -> jax.Array:
+    @staticmethod
+    @abc.abstractmethod
+    def example_loss(x: jax.Array, example: tuple[jax.Array, jax.Array]) -> jax.Array: ...
+
+    def distance(self, x: jax.Array, solution: jax.Array) -> jax.Array:
         return jnp.linalg.norm(x - solution)
 
     @property
     def size(self) -> int:
         return self.m
 
-    def _generate(self, key: jax.Array) -> dict[str, jax.Array]:
+    def generate(self, key: PRNGKey) -> Instance:
         # One draw serves Q, x* and the noise, since each draw is compiled separately.
         normal_key, key = jax.random.split(key)
         normal = jax.random.normal(normal_key, (self.m + 1, self.n + 1))
         a = normal[:-1, :-1] * jnp.linspace(1 / self.condition, 1, self.n)[None]
         solution = normal[-1, :-1] / jnp.linalg.norm(normal[-1, :-1])
-        b = self._observe(key, dot(a, solution), normal[:-1, -1])
-        instance = {"a": a, "b": b, "solution": solution}
-        return {**instance, "optimum": super()._measure(instance, solution, None)["loss"]}
+        b = self.observe(key, dot(a, solution), normal[:-1, -1])
+        optimum = batches.mean_loss(self.example_loss, solution, (a, b))
+        return {"a": a, "b": b, "solution": solution, "optimum": optimum}
 
-    def _init(self, key: jax.Array) -> tuple[jax.Array, None]:
+    def initialise(self, key: PRNGKey) -> tuple[jax.Array, None]:
         return jax.random.normal(key, (self.n,)), None
 
-    def _data(self, instance: Any) -> Any:
+    def rows(self, instance: Instance) -> ArrayTree:
         return instance["a"], instance["b"]
 
-    def _measure(self, instance: Any, params: Any, state: Any) -> dict[str, jax.Array]:
-        loss = super()._measure(instance, params, state)["loss"]
-        distance = self._distance(params, instance["solution"])
+    def batch_loss(
+        self, params: ArrayTree, state: ArrayTree, batch: batches.Batch
+    ) -> tuple[jax.Array, ArrayTree]:
+        return batches.batch_mean(self.example_loss, params, batch), state
+
+    def measure(self, instance: Instance, params: Any, state: ArrayTree) -> Measures:
+        loss = batches.mean_loss(self.example_loss, params, self.rows(instance))
+        distance = self.distance(params, instance["solution"])
         return {"loss": loss, "gap": loss - instance["optimum"], "distance": distance}

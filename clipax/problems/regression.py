@@ -1,7 +1,5 @@
 """Absolute linear regression."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -19,13 +17,12 @@ def absolute_loss(x: jax.Array, example: tuple[jax.Array, jax.Array]) -> jax.Arr
 @pytree
 class _AbsoluteRegression(Planted):
     noise: float
-    _name = "absolute_regression"
+    real_arguments = ("condition", "noise")
+    example_loss = staticmethod(absolute_loss)
+    name = "absolute_regression"
 
-    def _observe(self, key: jax.Array, clean: jax.Array, noise: jax.Array) -> jax.Array:
+    def observe(self, key: jax.Array, clean: jax.Array, noise: jax.Array) -> jax.Array:
         return clean + self.noise * noise
-
-    def _example_loss(self, params: Any, example: Any) -> jax.Array:
-        return absolute_loss(params, example)
 
 
 def absolute_regression(

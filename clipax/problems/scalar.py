@@ -6,17 +6,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, PRNGKey
 
 from clipax import _checks
-from clipax.problems.base import Problem, batch_loss, pytree
+from clipax.problems import batches
+from clipax.problems.base import Instance, Measures, Problem, pytree
 
 
 @pytree
-class Noisy(Problem):
+class _Noisy(Problem):
     """f(x, ξ) = f(x) + ξ·x with ξ normal: the gradient has variance noise² everywhere."""
 
     x0: float
     noise: float
+    has_rows = False
 
     @abc.abstractmethod
     def _function(self, x: jax.Array) -> jax.Array: ...
@@ -25,20 +28,18 @@ class Noisy(Problem):
     def size(self) -> int:
         return 1
 
-    def _init(self, key: jax.Array) -> tuple[jax.Array, None]:
+    def initialise(self, key: PRNGKey) -> tuple[jax.Array, None]:
         return jnp.asarray(self.x0, float), None
 
-    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    def draw(self, key: PRNGKey, shape: tuple[int, ...]) -> jax.Array:
         return self.noise * jax.random.normal(key, shape)
 
-    def _examples(self, instance: Any, samples: jax.Array) -> Any:
-        return samples
+    def batch_loss(
+        self, params: Any, state: ArrayTree, batch: batches.Batch
+    ) -> tuple[jax.Array, ArrayTree]:
+        return self._function(params) + batches.batch_mean(jnp.multiply, params, batch), state
 
-    def _loss(self, params: Any, state: Any, examples: Any, weights: Any, key: Any) -> Any:
-        noise = batch_loss(jnp.multiply, params, examples, weights)
-        return self._function(params) + noise, state
-
-    def _measure(self, instance: Any, params: Any, state: Any) -> dict[str, jax.Array]:
+    def measure(self, instance: Instance, params: Any, state: ArrayTree) -> Measures:
         loss = self._function(params)
         return {"loss": loss, "gap": loss, "distance": jnp.abs(params)}
 
@@ -50,9 +51,10 @@ def _check(x0: float, noise: float) -> tuple[float, float]:
 
 
 @pytree
-class _Quartic(Noisy):
+class _Quartic(_Noisy):
     epsilon: float
-    _name = "quartic"
+    real_arguments = ("x0", "noise", "epsilon")
+    name = "quartic"
 
     def _function(self, x: jax.Array) -> jax.Array:
         return x**4 / 4 + self.epsilon * x**2 / 2
@@ -76,8 +78,9 @@ def quartic(epsilon: float = 1.0, x0: float = 2.0, noise: float = 0.0) -> Proble
 
 
 @pytree
-class _Exponential(Noisy):
-    _name = "exponential"
+class _Exponential(_Noisy):
+    real_arguments = ("x0", "noise")
+    name = "exponential"
 
     def _function(self, x: jax.Array) -> jax.Array:
         return 2 * jnp.sinh(x / 2) ** 2  # cosh(x) - 1, without its cancellation near 0

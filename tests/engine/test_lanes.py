@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
-
 from clipax.engine.lanes import vmap_last
+from jax import lax
 
 FUNCTIONS = {
     "elementwise": lambda x, m, s: jnp.where(x > 0, jnp.exp(x) * s, jnp.clip(x, -1, s[0]) ** 3),

@@ -8,15 +8,15 @@ import numpy as np
 import optax
 import pytest
 import xarray as xr
+from clipax.engine.layout import Layout
+from clipax.engine.method import Method, profile
+from clipax.engine.plan import make_plan
 from hypothesis import given
 from hypothesis import strategies as st
 
 import clipax
 from clipax import problems, thresholds
 from clipax.engine import jaxprs, layout, program, tiles, xla_cpu
-from clipax.engine.layout import Layout
-from clipax.engine.method import Method, profile
-from clipax.engine.plan import make_plan
 from tests.helpers import heavy_ball, sweep
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="the tuned path is for CPUs")

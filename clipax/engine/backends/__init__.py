@@ -1,0 +1,1 @@
+"""From a traced step and the shape of a tile to a compiled program."""

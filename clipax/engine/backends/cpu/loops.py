@@ -1,0 +1,78 @@
+"""The CPU's program: loops whose lengths are arguments, since a branch costs a CPU nothing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from clipax.engine.backends import tile as tiles
+from clipax.engine.backends.cpu import lanes, xla
+from clipax.engine.backends.tile import Call, Layout, Tile
+from clipax.engine.spec.length import Legs
+from clipax.engine.step import trees
+from clipax.engine.step.functions import Step
+from clipax.engine.step.samples import Feed
+from clipax.engine.step.tracing import Traced
+from clipax.engine.step.update import State
+from clipax.problems.base import Measures
+
+
+def _first(tree: Any) -> Any:
+    return jax.tree.map(lambda x: x[0], tree)
+
+
+def _steps(step: Step, layout: Layout, tile: Tile, state: State, leg: Legs, block: int) -> State:
+    def loop(take: Callable[[State, Feed], State], state: State) -> State:
+        def one_step(index: jax.Array, state: State) -> State:
+            draws = jax.tree.map(lambda x: trees.at(x, index, 1), tile.draws)
+            feed = tiles.over(step.feed, layout.depth, 0, 0, None)
+            return take(state, feed(tile.seeds, draws, before + index))
+
+        def whole() -> State:
+            return lax.fori_loop(offset, offset + leg.steps, one_step, state)
+
+        offset = leg.start % block
+        before = leg.start - offset
+        return xla.as_one_function(whole) if layout.fused else whole()
+
+    if layout.runs == 1:
+        # Carried with the tile's axes, the state would be reshaped in the loop, and XLA on CPU gets
+        # a `dynamic_update_slice` of a reshaped array wrong if the update reads that array.
+        seed, (point, run) = _first(tile.seeds), _first(_first((tile.points, state)))
+        out = loop(lambda run, feeds: step.take(seed, point, run, _first(feeds)), run)
+        return jax.tree.map(lambda x: x[None, None], out)
+    if not layout.lanes:
+        return loop(lambda state, feeds: tiles.take(step, layout, tile, state, feeds), state)
+
+    def to_lanes(x: jax.Array) -> jax.Array:
+        return jnp.moveaxis(x.reshape(layout.runs, *x.shape[2:]), 0, -1)
+
+    def spread(tree: Any) -> Any:
+        return jax.tree.map(lambda x: jnp.repeat(jnp.moveaxis(x, 0, -1), layout.width, -1), tree)
+
+    def take(state: State, feeds: Feed) -> State:
+        if layout.depth == 1:
+            shared = _first((tile.seeds, feeds))
+            return lanes.vmap_last(lambda x, s: step.take(s[0], *x, s[1]), (points, state), shared)
+        return lanes.vmap_last(
+            lambda x, _: step.take(*x), (seeds, points, state, spread(feeds)), ()
+        )
+
+    seeds, points = spread(tile.seeds), jax.tree.map(to_lanes, tile.points)
+    out = loop(take, jax.tree.map(to_lanes, state))
+    return jax.tree.map(lambda x, old: jnp.moveaxis(x, -1, 0).reshape(old.shape), out, state)
+
+
+def advance(
+    traced: Traced, step: Step, layout: Layout, call: Call, tile: Tile, state: State, legs: Legs
+) -> tuple[State, Measures]:
+    def one_leg(i: jax.Array, carry: tuple[State, Measures]) -> tuple[State, Measures]:
+        leg = Legs(*(trees.at(x, i) for x in legs))
+        state = _steps(step, layout, tile, carry[0], leg, call.epochs * traced.group.timeline.epoch)
+        state, row = tiles.look(traced, step, layout, tile.seeds, state, leg)
+        return state, jax.tree.map(lambda rows, x: rows.at[i].set(x), carry[1], row)
+
+    rows = trees.zeros(traced.record, call.legs, layout.depth, layout.width)
+    return lax.fori_loop(0, jnp.sum(legs.steps >= 0), one_leg, (state, rows))

@@ -1,0 +1,102 @@
+"""The tricks that are particular to XLA's CPU back end.
+
+None of them is a stable interface. Where one is refused, the sweep falls back to the plain program,
+and tests/engine/test_cpu.py notices when one stops having its effect.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.experimental import xla_metadata
+from jax.extend import core
+
+from clipax.engine.backends.cpu.lanes import ELEMENTWISE, REDUCTIONS
+from clipax.engine.backends.tile import Layout
+from clipax.engine.step import jaxprs
+from clipax.engine.step.cost import Cost
+from clipax.engine.step.functions import Step
+from clipax.engine.step.tracing import Traced
+
+T = TypeVar("T")
+CONVOLUTION = "conv_general_dilated"
+
+# What a loop compiled as one function is known to hold. The list is of what works, because XLA can
+# answer the rest (custom calls, sorts, scatters, convolutions) by aborting instead of raising.
+# `dynamic_update_slice` is not on it, since mapped over runs it becomes a scatter.
+FUSABLE = (
+    ELEMENTWISE
+    | REDUCTIONS
+    | frozenset(
+        """argmax argmin broadcast_in_dim concatenate cond custom_jvp_call custom_vjp_call
+        dot_general dynamic_slice gather iota jit pad platform_index reduce reshape rev slice
+        split squeeze stack transpose unstack while""".split()  # noqa: SIM905
+    )
+)
+
+
+def options(traced: Traced, cost: Cost, layout: Layout, stage: str) -> dict[str, Any]:
+    chosen: dict[str, Any] = {}
+    if stage == "begin" and len(jax.tree.leaves(traced.origin)) > 8:
+        # LLVM takes a second to optimise each random array, and with many that is never won back.
+        chosen["xla_backend_optimization_level"] = 1
+    if stage != "advance":
+        return chosen
+    if layout.fused or CONVOLUTION in cost.primitives:
+        # A loop compiled as one function cannot call YNNPACK, and Eigen's convolutions beat it.
+        chosen["xla_cpu_experimental_ynn_fusion_type"] = ""
+    if layout.lanes:
+        # LLVM otherwise keeps to 256-bit vectors on AVX-512 processors.
+        chosen["xla_cpu_prefer_vector_width"] = 512
+    longest = max(x.size for x in jax.tree.leaves(traced.origin.params))
+    if layout.lanes or (layout.fused and longest >= 80):
+        # This pass splits a sum of more than 32 terms into stages, and stores the terms. That pays
+        # only for a short sum with no lanes beside it, which is otherwise slower than a long one.
+        chosen["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+    return chosen
+
+
+def as_one_function(loop: Callable[[], T]) -> T:
+    """Calls `loop`, asking XLA to compile it whole instead of dispatching each fusion each step."""
+    closed, like = jax.make_jaxpr(loop, return_shape=True)()
+    jaxpr = closed.jaxpr
+
+    # XLA in JAX 0.10 aborts on such a function if it has an unused argument, so all are returned.
+    @jax.jit
+    def whole(operands: list[jax.Array]) -> Any:
+        known = dict(zip(map(id, jaxpr.constvars), operands, strict=True))
+        return jaxprs.interpret(jaxpr.eqns, known, jaxpr.outvars, jaxprs.bind), operands
+
+    out = jax.tree.unflatten(jax.tree.structure(like), whole(list(closed.consts))[0])
+    return xla_metadata.set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")
+
+
+def _reorder(eqn: core.JaxprEqn, arrays: list[Any]) -> list[jax.Array]:
+    image, kernel, out = eqn.params["dimension_numbers"]
+    last = len(image) - 1
+    channels_last = (0, last, *range(1, last))
+    (result,) = jaxprs.bind(
+        eqn,
+        [
+            lax.transpose(arrays[0], (image[0], *image[2:], image[1])),
+            lax.transpose(arrays[1], (*kernel[2:], kernel[1], kernel[0])),
+        ],
+        dimension_numbers=lax.ConvDimensionNumbers(
+            channels_last, (last, last - 1, *range(last - 1)), channels_last
+        ),
+    )
+    return [lax.transpose(result, [channels_last[out.index(axis)] for axis in range(last + 1)])]
+
+
+# XLA hands only NHWC by HWIO to Eigen, and outside loops alone does it reorder other convolutions,
+# which include the gradients of all. Inside a loop they would run some thirty times slower.
+FAST_CONVOLUTIONS = jaxprs.Rule(lambda eqn: eqn.primitive.name == CONVOLUTION, _reorder)
+
+
+def prepare(traced: Traced, step: Step) -> Step:
+    return (
+        step.rewritten(FAST_CONVOLUTIONS)
+        if CONVOLUTION in traced.primitives(*Step._fields)
+        else step
+    )

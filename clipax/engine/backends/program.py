@@ -1,0 +1,236 @@
+"""Compiling a group's step for a tile on each device, once for any one fingerprint."""
+
+import collections
+import concurrent.futures
+import dataclasses
+import threading
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import backend as jax_backend
+
+from clipax import _machine
+from clipax.engine.backends import accelerator, cpu
+from clipax.engine.backends import tile as tiles
+from clipax.engine.backends.tile import Backend, Call, Layout, Tile
+from clipax.engine.spec.length import RECORD, Legs
+from clipax.engine.step import trees
+from clipax.engine.step.cost import STEPPING, Cost
+from clipax.engine.step.functions import Step
+from clipax.engine.step.tracing import Traced
+
+_LOOKING = ("evaluate", "measure", "metrics")
+
+
+def backend_for(device: jax.Device) -> Backend:
+    return cpu if device.platform == "cpu" else accelerator
+
+
+class _Cache:
+    """The latest compiled programs. They hold no data and no function of the user's."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._entries = collections.OrderedDict[Hashable, concurrent.futures.Future[Any]]()
+
+    def get(self, key: Hashable, begin: Callable[[], concurrent.futures.Future[Any]]) -> Any:
+        with self._lock:
+            found = self._entries.pop(key, None)
+        if found is None or (found.done() and (found.cancelled() or found.exception())):
+            found = begin()
+        with self._lock:
+            self._entries[key] = found
+            if len(self._entries) > 256:
+                self._entries.popitem(last=False)
+        return found
+
+    def cache_clear(self) -> None:
+        with self._lock:
+            self._entries.clear()
+
+
+_CACHE = _Cache()
+jax_backend.register_backend_cache(_CACHE, "clipax's programs")
+
+
+class Stage(NamedTuple):
+    """A compiled function, whose first argument is `arrays`.
+
+    The others are lists of plain arrays with the strips of all devices' tiles on their first axis,
+    and last one array that all devices share.
+    """
+
+    compiled: concurrent.futures.Future[jax.stages.Compiled]
+    arrays: list[Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    traced: Traced
+    cost: Cost
+    layout: Layout
+    call: Call
+    # begin:   numbers, seeds → shared, origin
+    # start:   shared, points, origin → state
+    # draw:    shared, epochs done → draws
+    # advance: state, shared, points, draws, legs → state, rows of records, whether each diverged
+    # look:    the same for one leg of no steps, if `advance` does not do all the looking
+    stages: dict[str, Stage]
+
+
+def shardings(devices: Sequence[jax.Device]) -> tuple[jax.NamedSharding, jax.NamedSharding]:
+    """A tile to each device, and a copy on each."""
+    mesh = jax.sharding.Mesh(np.array(devices), ("tiles",))
+    return jax.NamedSharding(mesh, jax.P("tiles")), jax.NamedSharding(mesh, jax.P())
+
+
+@dataclasses.dataclass(frozen=True)
+class _Builder:
+    traced: Traced
+    cost: Cost
+    layout: Layout
+    devices: tuple[jax.Device, ...]
+    pool: concurrent.futures.Executor
+
+    def stage(
+        self,
+        name: str,
+        names: tuple[str, ...],
+        shape: Hashable,
+        function: Callable[..., Any],
+        tiled: list[tuple[Any, tuple[int, ...]]],
+        common: tuple[int, ...] = (),
+    ) -> Stage:
+        """`function(step, *tiled, common)`, where `tiled` gives shapes and their axes in a strip."""
+        backend, code = backend_for(self.devices[0]), self.traced.code(*names)
+        options = backend.options(self.traced, self.cost, self.layout, name)
+        spread, copied = shardings(self.devices)
+
+        def flat(arrays: list[jax.Array], *args: Any) -> Any:
+            given = [trees.unflatten(like, x) for (like, _), x in zip(tiled, args, strict=False)]
+            return function(backend.prepare(self.traced, code.bind(arrays)), *given, args[-1])
+
+        def begin() -> concurrent.futures.Future[Any]:
+            strips = len(self.devices) * self.layout.depth
+            args = [trees.flat_shapes(like, strips, *axes) for like, axes in tiled]
+            placed, whole = (copied, *[spread] * len(args), copied), flat
+            flat.__name__ = name
+            if len(self.devices) > 1:
+                specs = tuple(x.spec for x in placed)
+                whole = jax.shard_map(
+                    flat, mesh=spread.mesh, in_specs=specs, out_specs=spread.spec, check_vma=False
+                )
+            donated = (1,) if backend.QUEUED and name in ("advance", "look") else ()
+            lowered = jax.jit(
+                whole, in_shardings=placed, out_shardings=spread, donate_argnums=donated
+            ).lower(trees.shapes(code.arrays), *args, jax.ShapeDtypeStruct(common, np.int32))
+            # Compiling releases the GIL, so programs compile while the next is lowered.
+            return self.pool.submit(lowered.compile, options)
+
+        key = name, code.key, shape, self.layout.depth, self.devices, backend, str(options)
+        return Stage(_CACHE.get(key, begin), code.arrays)
+
+    def setting_out(self, call: Call) -> dict[str, Stage]:
+        traced, layout, group = self.traced, self.layout, self.traced.group
+
+        def begin(step: Step, numbers: Any, seeds: jax.Array, _: Any) -> Any:
+            one = tiles.over(
+                lambda x, seed: step.begin(x, jax.random.key(seed)), layout.depth, 0, 0
+            )
+            return tuple(map(trees.flatten, one(numbers, seeds)))
+
+        def start(step: Step, seeds: Any, points: Any, origins: Any, _: Any) -> Any:
+            each = tiles.each_run(layout, lambda shared, x: step.start(shared[0], x, shared[1]))
+            return trees.flatten(each((seeds, origins), points))
+
+        def draw(step: Step, seeds: Any, done: jax.Array) -> Any:
+            one = tiles.over(
+                lambda seed: step.draw_epochs(seed, done, call.epochs), layout.depth, 0
+            )
+            return trees.flatten(one(seeds))
+
+        seed, number = (traced.seed, ()), (jax.ShapeDtypeStruct((), np.uint32), ())
+        points = (trees.one_of_each(group.points), (layout.width,))
+        return {
+            "begin": self.stage(
+                "begin", ("begin",), (), begin, [(traced.seed.numbers, ()), number]
+            ),
+            "draw": self.stage("draw", ("draw",), call.epochs, draw, [seed]),
+            "start": self.stage(
+                "start", ("start",), layout.width, start, [seed, points, (traced.origin, ())]
+            ),
+        }
+
+    def stepping(self, name: str, call: Call) -> Stage:
+        traced, layout, backend = self.traced, self.layout, backend_for(self.devices[0])
+
+        def advance(step: Step, state: Any, *rest: Any) -> Any:
+            tile, legs = Tile(*rest[:-1]), Legs(*rest[-1])
+            if name == "advance":
+                state, rows = backend.advance(traced, step, layout, call, tile, state, legs)
+            else:
+                leg = Legs(*(x[0] for x in legs))
+                state, row = tiles.look(traced, step, layout, tile.seeds, state, leg)
+                rows = jax.tree.map(lambda x: x[None], row)
+            rows = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), rows)
+            return trees.flatten(state), rows, state.diverged.all(axis=1)
+
+        draws = jax.tree.map(
+            lambda x: x.update(shape=(call.epochs * x.shape[0], *x.shape[1:])), traced.draws
+        )
+        points = trees.one_of_each(traced.group.points)
+        runs, strip = (layout.width,), ()
+        tiled = [(traced.state, runs), (traced.seed, strip), (points, runs), (draws, strip)]
+        shape = layout, call, traced.group.timeline.epoch
+        legs = (3, call.legs if name == "advance" else 1)
+        return self.stage(name, (*STEPPING, *_LOOKING), shape, advance, tiled, legs)
+
+
+class Compiler:
+    """Starts programs compiling side by side, and then waits for each."""
+
+    def __init__(self, devices: tuple[jax.Device, ...], budget: int, *, to_run: bool) -> None:
+        self._devices, self._budget, self._to_run = devices, budget, to_run
+        self._pool = concurrent.futures.ThreadPoolExecutor(
+            min(_machine.cores(), 8), "clipax-compile"
+        )
+
+    def begin(self, traced: Traced, cost: Cost, layout: Layout) -> Program:
+        builder = _Builder(traced, cost, layout, self._devices, self._pool)
+        call = backend_for(self._devices[0]).call(traced, cost, layout, self._budget)
+        stages = builder.setting_out(call) if self._to_run else {}
+        try:
+            stages["advance"] = builder.stepping("advance", call)
+        except Exception as error:
+            return self._fall_back(Program(traced, cost, layout, call, stages), error)
+        if self._to_run and call.ending != RECORD:
+            stages["look"] = builder.stepping("look", call)
+        return Program(traced, cost, layout, call, stages)
+
+    def finish(self, program: Program) -> Program:
+        concurrent.futures.wait([stage.compiled for stage in program.stages.values()])
+        for stage in program.stages.values():
+            if isinstance(error := stage.compiled.exception(), Exception):
+                return self._fall_back(program, error)
+        return program
+
+    def _fall_back(self, program: Program, error: Exception) -> Program:
+        """The tuned path rests on interfaces that any release of JAX may change."""
+        plain = Layout(program.layout.depth, program.layout.width)
+        if plain == program.layout:
+            raise error
+        program = self.finish(self.begin(program.traced, program.cost, plain))
+        warnings.warn(
+            f"clipax's tuned CPU path does not compile on JAX {jax.__version__} ({error!r}), so "
+            "the plain one runs instead. The results are the same.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return program
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,97 @@
+"""A whole run as one traceable function, for whichever platform it is later lowered for."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import PRNGKey
+from jax import lax
+
+from clipax.engine.backends import accelerator
+from clipax.engine.backends.cpu.xla import FAST_CONVOLUTIONS
+from clipax.engine.spec.length import CHECK, NOT_STARTED, RECORD, Legs, Timeline
+from clipax.engine.spec.setup import Setup
+from clipax.engine.step import cost, functions, jaxprs, records, trees
+from clipax.engine.step.samples import KEY_BY_KEY, Feed
+from clipax.engine.step.update import State
+from clipax.problems.base import Measures
+
+# How many runs the caller's `vmap` makes is not known here, so each gets little for its samples and
+# its gathered examples, and is taken for one of many.
+_ROOM, _RUNS = 1 << 18, 256
+
+
+def run(setup: Setup, timeline: Timeline, key: PRNGKey) -> tuple[State, Measures]:
+    """The last state, and the records."""
+    step = functions.untraced(setup)
+    if "rbg" in str(key.dtype):
+        step = step.rewritten(KEY_BY_KEY)
+    seed, origin = step.begin({}, key)
+    state, zero = step.start(seed, {}, origin), jnp.int32(0)
+    of_epoch = jax.eval_shape(lambda: step.draw(seed, zero))
+    in_room = max(_ROOM // max(trees.nbytes(of_epoch), 1), 1) * timeline.epoch
+    length = timeline.leg_steps(min(in_room, timeline.end))
+    most = len(timeline.stops) + timeline.end // length + 1
+    legs = timeline.legs(NOT_STARTED, timeline.end, most, length)
+    epochs = math.ceil((legs.start % timeline.epoch + legs.steps).max() / timeline.epoch)
+
+    # Each of these is traced once, however often it is called.
+    take = jax.jit(FAST_CONVOLUTIONS.over(lambda state, feed: step.take(seed, {}, state, feed)))
+    observe = jax.jit(FAST_CONVOLUTIONS.over(lambda state: step.observe(seed, state)))
+    metrics = jax.jit(lambda state, count: step.metrics(seed, state, count))
+
+    def look(state: State, leg: Legs, least: int) -> tuple[State, Measures]:
+        """`least` is the lowest ending that the leg can have."""
+
+        def unless_below(ending: int, function: Any, otherwise: Any) -> Any:
+            if least >= ending:
+                return function()
+            like = jax.eval_shape(function)
+            return lax.cond(leg.ending >= ending, function, lambda: otherwise(like))
+
+        state, row = unless_below(
+            CHECK, lambda: observe(state), lambda x: (state, trees.zeros(x[1]))
+        )
+        if setup.metrics:
+            own = unless_below(RECORD, lambda: metrics(state, leg.start + leg.steps), trees.zeros)
+            row = records.merge(row, own)
+        return state, row
+
+    def one_leg(state: State, leg: Legs) -> tuple[State, Measures]:
+        draws = step.draw_epochs(seed, leg.start // timeline.epoch, epochs)
+        steps = length if (legs.steps == length).all() else leg.steps
+
+        @jax.jit
+        def feed(index: jax.Array) -> Feed:
+            place = leg.start % timeline.epoch + index
+            return step.feed(
+                seed, jax.tree.map(lambda x: trees.at(x, place), draws), leg.start + index
+            )
+
+        def on_cpu() -> State:
+            def one_step(state: State, i: jax.Array) -> tuple[State, None]:
+                if isinstance(steps, int):
+                    return take(state, feed(i)), None
+                return lax.cond(i < steps, lambda: take(state, feed(i)), lambda: state), None
+
+            return lax.scan(one_step, state, jnp.arange(length, dtype=jnp.int32))[0]
+
+        def elsewhere() -> State:
+            first = feed(zero)
+            eqns = jax.make_jaxpr(take)(state, first).eqns
+            size = _RUNS * cost.working_bytes(eqns), len(list(jaxprs.equations(eqns)))
+            loop = accelerator.plan_loop(length, *size, _ROOM // max(trees.nbytes(first), 1))
+            return accelerator.take_steps(take, feed, state, loop, steps)
+
+        state = on_cpu() if length == 1 else lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+        return look(state, leg, legs.ending.min())
+
+    wanted, first = legs.ending == RECORD, None
+    if not legs.steps[0]:
+        state, first = look(state, Legs(*(x[0] for x in legs)), legs.ending[0])
+        legs = Legs(*(x[1:] for x in legs))
+    state, rows = lax.scan(one_leg, state, legs)
+    rows = rows if first is None else jax.tree.map(jnp.append, first, rows)
+    return state, rows if wanted.all() else jax.tree.map(lambda x: x[np.flatnonzero(wanted)], rows)

@@ -1,0 +1,1 @@
+"""Saving a sweep's progress in a folder. docs/formats.md describes the files."""

@@ -1,0 +1,78 @@
+"""A sweep's arrays as a labelled dataset."""
+
+import functools
+import inspect
+import json
+from importlib import metadata
+from typing import Any
+
+import jax
+import xarray as xr
+
+from clipax.engine.execution.results import Results
+from clipax.engine.spec.trials import Spec
+from clipax.engine.step import fingerprint
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    names = ("clipax", "jax", "jaxlib", "optax")
+    return {f"{name}_version": metadata.version(name) for name in names}
+
+
+def _source(function: Any) -> str:
+    try:
+        return inspect.cleandoc("\n" + inspect.getsource(function))
+    except (OSError, TypeError):
+        return function if isinstance(function, str) else repr(function)
+
+
+def _attributes(spec: Spec, platform: str) -> dict[str, Any]:
+    setup, sampling = spec.groups[0].setup, spec.groups[0].setup.sampling
+    optimizers = {group.setup.optimizer.name: group.setup.optimizer for group in spec.groups}
+
+    def by_optimizer(field: str) -> str:
+        given = {name: getattr(each, field) for name, each in optimizers.items()}
+        texts = {name: _source(x) for name, x in given.items() if x is not None}
+        return texts[None] if None in texts else json.dumps(texts)
+
+    attrs: dict[str, Any] = {
+        "problem": _source(spec.source) if callable(spec.source) else repr(spec.source),
+        "optimizer": by_optimizer("source"),
+        f"{spec.length.unit}s": spec.length.total,
+    }
+    if len({group.timeline.epoch for group in spec.groups}) == 1:
+        attrs["steps_per_epoch"] = sampling.steps
+    if "batch_size" not in spec.dims or "batch_size" in spec.grid.dims:
+        label = fingerprint.batch_label(spec.groups[0])
+        attrs["batch_size"] = _source(sampling.schedule) if sampling.schedule else label
+    attrs |= {
+        "reshuffle": int(sampling.reshuffle),
+        "platform": platform,
+        "x64": int(jax.enable_x64.value),
+        "matmul_precision": str(jax.default_matmul_precision.value or "default"),
+        "prng_impl": str(jax.default_prng_impl.value),
+        **_versions(),
+    }
+    if any(each.evaluate is not None for each in optimizers.values()):
+        attrs["evaluate"] = by_optimizer("evaluate")
+    if setup.metrics:
+        attrs["metrics"] = json.dumps({name: _source(f) for name, f in setup.metrics.items()})
+    if sampling.iterate_weights is not None:
+        attrs["iterate_weights"] = _source(sampling.iterate_weights)
+    return attrs
+
+
+def dataset(results: Results, platform: str) -> xr.Dataset:
+    spec = results.spec
+    coords: dict[str, Any] = {**spec.dims, "seed": results.seeds}
+    dims, shape = tuple(coords), tuple(map(len, coords.values()))
+    variables = {
+        name: ((*dims, spec.length.unit), results.records[name].reshape(*shape, -1))
+        for name in sorted(results.records, key=lambda name: name != "loss")
+    }
+    for name, array in results.finals.items():
+        own = (f"{name}_dim_{i}" for i in range(array.ndim - 1))
+        variables[name] = ((*dims, *own), array.reshape((*shape, *array.shape[1:])))
+    coords |= {spec.length.unit: spec.length.recorded, **spec.grid.trial_coordinates()}
+    return xr.Dataset(variables, coords, _attributes(spec, platform))

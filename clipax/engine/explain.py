@@ -1,0 +1,126 @@
+"""What a sweep would do."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from clipax._machine import human_bytes
+from clipax.engine import sweep as sweeping
+from clipax.engine.backends.program import Program, backend_for
+from clipax.engine.checkpoints.folder import check_path
+from clipax.engine.execution import devices as hardware
+from clipax.engine.execution import schedule
+from clipax.engine.execution.results import Form
+from clipax.engine.spec.trials import check_spec
+from clipax.engine.step import fingerprint, tracing
+from clipax.engine.step.cost import cost_of
+from clipax.problems.base import Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class SteppingProgram:
+    """A compiled program that a sweep would call many times.
+
+    Attributes:
+        compiled: For `as_text()`, `memory_analysis()` and the like. Its arguments are not public.
+        steps: The most steps that a run takes in one call.
+        runs: The runs in one call, on all of this host's devices.
+    """
+
+    compiled: jax.stages.Compiled
+    steps: int
+    runs: int
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report:
+    """What `clipax.explain` returns. Print it.
+
+    Attributes:
+        runs: How many runs the sweep would make.
+        programs: One for each optimizer, batch size and kind of problem.
+    """
+
+    runs: int
+    programs: tuple[SteppingProgram, ...]
+    _text: str
+
+    def __repr__(self) -> str:
+        return self._text
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _explain(program: Program, seeds: int, ours: hardware.Resources) -> tuple[SteppingProgram, str]:
+    group, call, layout = program.traced.group, program.call, program.layout
+    timeline, devices = group.timeline, len(ours.devices)
+    longest = call.loop.steps if call.loop else timeline.gap or timeline.end
+    steps = call.legs * longest
+    if not call.loop:
+        steps = min(steps, call.epochs * timeline.epoch, timeline.end)
+    compiled = program.stages["advance"].compiled.result()
+    tiles = layout.rounds(ours.extent(group, seeds)._replace(workers=1))
+    at_once = min(ours.threads, math.ceil(tiles / devices))
+    memory = layout.nbytes(program.cost) + layout.depth * call.epochs * program.cost.draw_bytes
+    memory += layout.depth * call.loop.ahead * program.cost.feed_bytes if call.loop else 0
+    path = backend_for(ours.devices[0]).describe(program.traced, program.cost, layout, call)
+    lines = [
+        f"{fingerprint.optimizer_label(group)}, batch_size {fingerprint.batch_label(group)}, "
+        f"{group.problems[0]!r}"
+        + f" and {len(group.problems) - 1} like it"
+        * (len(group.problems) > 1),
+        f"{_count(len(group.cells) * seeds, 'run')} of {_count(timeline.end, 'step')}",
+        f"{_count(tiles, 'tile')} of {_count(layout.depth, 'seed')} × {_count(layout.width, 'point')}, "
+        f"up to {_count(steps, 'step')} a call",
+        f"path: {path}",
+        f"working memory: about {human_bytes(at_once * memory)} on each device",
+    ]
+    return SteppingProgram(compiled, steps, layout.runs * devices), "\n  ".join(lines)
+
+
+def explain(
+    problem: Problem | Callable[..., Problem], optimizer: Any, grid: Any = None, **options: Any
+) -> Report:
+    """Says what `clipax.sweep` would do with the same arguments, and runs nothing.
+
+    It checks the arguments, and compiles the stepping programs, which the sweep then reuses. It
+    neither reads nor writes a `checkpoint`. `devices` may be ones that can only be compiled for.
+
+    Args:
+        problem: As for `clipax.sweep`.
+        optimizer: As for `clipax.sweep`.
+        grid: As for `clipax.sweep`.
+        **options: The other arguments of `clipax.sweep`.
+
+    Returns:
+        A report to print, with `runs` and `programs`. Each program has `compiled`, a
+            `jax.stages.Compiled`, and the `steps` and `runs` of one call.
+
+    Examples:
+        >>> problem, grid = clipax.problems.phase_retrieval(), {"step": [0.01, 0.1]}
+        >>> clipax.explain(problem, lambda step: optax.sgd(step), grid, seeds=3, epochs=5).runs
+        6
+    """
+    given = sweeping.arguments(problem, optimizer, grid, **options)
+    if (folder := given.pop("checkpoint")) is not None:
+        check_path(folder)
+    del given["progress"]
+    with hardware.own_context():
+        ours = hardware.resources(given.pop("devices"), given.pop("memory_budget"))
+        spec = check_spec(**given)
+        steps, seeds = tracing.trace(spec), len(spec.seeds)
+        form = Form(spec, steps)
+        costs = zip(steps, map(cost_of, steps), strict=True)
+        work = [(step, cost, schedule.choose(step, cost, seeds, ours)) for step, cost in costs]
+        programs = schedule.compile_all(work, ours, None)
+    found, texts = zip(*(_explain(program, seeds, ours) for program in programs), strict=True)
+    head = (
+        f"{_count(spec.runs, 'run')} on {_count(len(ours.devices), ours.devices[0].platform + ' device')}"
+        f", with a result of {human_bytes(form.nbytes)}"
+    )
+    return Report(spec.runs, found, "\n".join([head, *texts]))

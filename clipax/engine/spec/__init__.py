@@ -1,0 +1,1 @@
+"""A sweep's arguments, checked and turned into plain data."""

@@ -1,0 +1,123 @@
+"""The optimizers of a sweep, each with the point at which its runs are scored."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, Literal, TypeAlias
+
+import jax
+import optax
+from chex import ArrayTree, Numeric, PRNGKey
+
+Point: TypeAlias = Mapping[str, Numeric]  # an optimizer's numbers in one trial
+Evaluate: TypeAlias = Callable[[optax.OptState, ArrayTree], ArrayTree] | Literal["average"]
+
+
+def taken(function: Any, names: Collection[str]) -> list[str]:
+    """Those of the names that a function takes. Anything else takes none."""
+    if not callable(function):
+        return []
+    parameters = inspect.signature(function).parameters.values()
+    if any(each.kind is each.VAR_KEYWORD for each in parameters):
+        return list(names)
+    named = {x.name for x in parameters if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)}
+    return [name for name in names if name in named]
+
+
+def check_call(subject: str, function: Any, names: Collection[str]) -> None:
+    signature = inspect.signature(function)
+    try:
+        signature.bind(**dict.fromkeys(names))
+    except TypeError as error:
+        raise ValueError(
+            f"{subject} takes {list(signature.parameters)}, and grid gives it {list(names)}: "
+            f"{error}. Give the grid one axis for each of its arguments, under the same name."
+        ) from None
+
+
+def as_transformation(value: Any, subject: str) -> optax.GradientTransformationExtraArgs:
+    if isinstance(value, optax.MultiSteps):
+        value = optax.GradientTransformationExtraArgs(value.init, value.update)
+    if not isinstance(value, optax.GradientTransformation):
+        raise TypeError(
+            f"{subject} must be an optax transformation, got {value!r}. Use one such as "
+            "clipax.clipped_sgd(0.1, 1.0) or optax.adam(1e-3)."
+        )
+    return optax.with_extra_args_support(value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Optimizer:
+    name: str | None  # None unless it came in a dict
+    source: Any  # a transformation, or a function that makes one
+    names: tuple[str, ...]  # those of the grid that it takes
+    keyed: bool  # whether it also takes a key from the seed
+    evaluate: Evaluate | None
+
+    @property
+    def subject(self) -> str:
+        return "optimizer" if self.name is None else f"optimizer[{self.name!r}]"
+
+    def build(self, point: Point, key: PRNGKey) -> optax.GradientTransformationExtraArgs:
+        if not callable(self.source):
+            return as_transformation(self.source, self.subject)
+        try:
+            # No epoch has the number 0, so this key is used for nothing else.
+            made = self.source(
+                **point, **({"key": jax.random.fold_in(key, 0)} if self.keyed else {})
+            )
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                f"{self.subject} needs one of {list(point)} as a Python number, but grid values are "
+                "traced. Use jnp.where in place of `if`, scale a fixed schedule with `lambda k: "
+                "step * schedule(k)`, or pass a dict with an optimizer for each value. "
+                f"JAX reports: {str(error).splitlines()[0]}"
+            ) from error
+        return as_transformation(made, f"The result of {self.subject}")
+
+
+def needs_key(source: Any) -> bool:
+    key = inspect.signature(source).parameters.get("key") if callable(source) else None
+    return key is not None and key.default is key.empty
+
+
+def check_optimizer(
+    name: str | None, source: Any, grid_names: Collection[str], evaluate: Any
+) -> Optimizer:
+    if not (evaluate is None or callable(evaluate) or _is_average(evaluate)):
+        raise ValueError(
+            f"evaluate is {evaluate!r}. Pass a function of (opt_state, params), or 'average'."
+        )
+    names = tuple(taken(source, grid_names))
+    optimizer = Optimizer(name, source, names, needs_key(source) and "key" not in names, evaluate)
+    if not callable(source):
+        as_transformation(source, optimizer.subject)
+    return optimizer
+
+
+def _is_average(evaluate: Any) -> bool:
+    return isinstance(evaluate, str) and evaluate == "average"
+
+
+def by_name(optimizer: Any, evaluate: Any) -> dict[str | None, tuple[Any, Any]]:
+    """Each optimizer of a sweep with its `evaluate`."""
+    sources = dict(optimizer) if isinstance(optimizer, Mapping) else {None: optimizer}
+    if isinstance(optimizer, Mapping) and not (
+        sources and all(isinstance(x, str) for x in sources)
+    ):
+        raise ValueError(
+            f"optimizer has the keys {list(sources)}. Pass at least one, each a string."
+        )
+    if not isinstance(evaluate, Mapping):
+        return {name: (source, evaluate) for name, source in sources.items()}
+    check_keys("evaluate", evaluate, sources)
+    return {name: (source, evaluate.get(name)) for name, source in sources.items()}
+
+
+def check_keys(subject: str, given: Collection[Any], optimizers: Collection[str | None]) -> None:
+    if unknown := [key for key in given if key is None or key not in optimizers]:
+        known = "is not a dict" if None in optimizers else f"has {list(optimizers)}"
+        raise ValueError(
+            f"{subject} has an entry for the optimizer {unknown[0]!r}, but optimizer {known}. Pass "
+            "both as dicts with the same keys."
+        )

@@ -1,0 +1,31 @@
+"""All that decides a run but its numbers and its seed."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+from clipax.engine.spec.optimizers import Optimizer
+from clipax.engine.spec.sampling import Sampling
+from clipax.problems.base import Problem
+
+Metrics: TypeAlias = Mapping[str, Callable[[Any], Any]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setup:
+    problem: Problem
+    sampling: Sampling
+    optimizer: Optimizer
+    metrics: Metrics
+
+
+def check_metrics(metrics: Any) -> Metrics:
+    metrics = {} if metrics is None else metrics
+    if not isinstance(metrics, Mapping) or not all(
+        name and isinstance(name, str) and callable(metric) for name, metric in metrics.items()
+    ):
+        raise TypeError(
+            f"metrics must map names to functions, got {metrics!r}. Pass, for instance, "
+            "{'size': lambda snapshot: optax.tree.norm(snapshot.params)}."
+        )
+    return dict(metrics)

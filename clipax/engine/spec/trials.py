@@ -1,0 +1,232 @@
+"""A sweep as trials, each a problem, an optimizer, a batch size and some numbers, in groups.
+
+The result has a cell for each optimizer, grid point and batch size. A cell holds one trial or none,
+and a trial fills several cells where a name makes no difference to it.
+"""
+
+import dataclasses
+import inspect
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from clipax import _checks
+from clipax.engine.spec import lists, optimizers
+from clipax.engine.spec.grid import Columns, Grid, as_traced, check_grid
+from clipax.engine.spec.length import Length, Timeline, check_length
+from clipax.engine.spec.optimizers import Optimizer
+from clipax.engine.spec.sampling import Sampling, check_batch_sizes, check_sampling
+from clipax.engine.spec.setup import Setup, check_metrics
+from clipax.problems.base import Problem, check_problem
+
+_RESERVED = ("loss", "gap", "distance", "diverged", "params", "model_state", "seed", "optimizer")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Group:
+    """Trials that differ in traced numbers alone, and so share a program.
+
+    Its runs are numbered `trial * len(seeds) + seed`, by their places in those two lists.
+    """
+
+    setup: Setup
+    timeline: Timeline
+    problems: list[Problem]
+    variants: np.ndarray  # for each trial: which of those problems,
+    columns: Columns  # its values in the grid,
+    points: Columns  # those that its optimizer takes, as traced,
+    cells: np.ndarray  # and the first cell that it fills
+
+    @property
+    def numbers(self) -> Columns:
+        """The real arguments of each problem."""
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        names = self.setup.problem.real_arguments
+        return {name: np.array([getattr(x, name) for x in self.problems], dtype) for name in names}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spec:
+    source: Any  # the problem, or the function that makes problems
+    groups: list[Group]
+    grid: Grid
+    dims: Columns  # the labels along the dimensions of the cells
+    homes: np.ndarray  # for each cell, the first cell of its trial, or -1
+    seeds: np.ndarray | range
+    length: Length
+    keep_params: bool
+
+    @property
+    def runs(self) -> int:
+        return sum(len(group.cells) for group in self.groups) * len(self.seeds)
+
+    def rows(self, group: Group, runs: np.ndarray) -> np.ndarray:
+        """Where runs lie in an array with a row for each cell and seed."""
+        trials, seeds = np.divmod(runs, len(self.seeds))
+        return group.cells[trials] * len(self.seeds) + seeds
+
+
+class _Problems:
+    """The problem at each point of the grid, made once."""
+
+    def __init__(self, source: Any) -> None:
+        self._source, self._made = source, dict[Hashable, Problem]()
+        self._kinds: dict[Hashable, Problem] = {}
+        if not callable(source):
+            check_problem(source)
+
+    def _at(self, point: dict[str, Any]) -> Problem:
+        if not callable(self._source):
+            return self._source
+        if (key := frozenset(point.items())) not in self._made:
+            try:
+                self._made[key] = check_problem(self._source(**point), "The result of problem")
+            except (TypeError, ValueError) as error:
+                if not point or type(error) not in (TypeError, ValueError):
+                    raise
+                raise type(error)(f"At the grid point {point}: {error}") from error
+        return self._made[key]
+
+    def split(
+        self, columns: Columns, count: int
+    ) -> Iterator[tuple[Problem, list[Problem], np.ndarray, np.ndarray]]:
+        """For each kind of problem: one that stands for it, all, their trials, and whose each is."""
+        names = optimizers.taken(self._source, columns)
+        if callable(self._source):
+            optimizers.check_call("problem", self._source, names)
+        found: dict[tuple[Any, ...], int] = {} if names else {(): 0}
+        rows = zip(*(columns[name].tolist() for name in names), strict=True)
+        variant = np.array([found.setdefault(row, len(found)) for row in rows] or [0] * count)
+        problems = [self._at(dict(zip(names, row, strict=True))) for row in found]
+        kinds: dict[Hashable, list[int]] = {}
+        for i, problem in enumerate(problems):
+            zeros = dict.fromkeys(problem.real_arguments, 0)
+            kinds.setdefault(problem.with_numbers(zeros) if zeros else id(problem), []).append(i)
+        for kind, members in kinds.items():
+            trials = np.flatnonzero(np.isin(variant, members))
+            alike = [problems[i] for i in members]
+            first = self._kinds.setdefault(kind, alike[0])
+            yield first, alike, trials, np.searchsorted(members, variant[trials])
+
+
+def _check_names(grid: Grid, problem: Any, every: list[Optimizer], unit: str) -> None:
+    for optimizer in every:
+        takers = every if grid.shared else [optimizer]
+        own = grid.own[optimizer.name]
+        for name in own:
+            if name in (*_RESERVED, unit):
+                raise ValueError(
+                    f"grid has the name {name!r}, which results use. Rename it, and the argument."
+                )
+            if not optimizers.taken(problem, [name]) and not any(name in x.names for x in takers):
+                raise _not_taken(name, list(own), takers)
+        if callable(optimizer.source):
+            given = (*optimizer.names, *["key"] * optimizer.keyed)
+            optimizers.check_call(optimizer.subject, optimizer.source, given)
+        others = [name for each in grid.own.values() for name in each if name not in own]
+        if callable(optimizer.source) and not grid.listed:
+            parameters = inspect.signature(optimizer.source).parameters
+            for name in sorted(parameters.keys() & others):
+                warnings.warn(
+                    f"{optimizer.subject} takes {name!r}, which only other optimizers' grids list. "
+                    f"It runs with its default, and the result repeats those runs along {name!r}. "
+                    "List a value in its grid to place them there alone.",
+                    stacklevel=4,
+                )
+
+
+def _not_taken(name: str, names: list[str], takers: list[Optimizer]) -> ValueError:
+    functions = [each for each in takers if callable(each.source)]
+    hint = "To vary the problem, pass a function that makes it."
+    hint = "To vary the batch size, pass batch_size=[...]." if name == "batch_size" else hint
+    if not functions:
+        return ValueError(
+            f"grid has {names}, but {takers[0].subject} is a finished transformation that takes no "
+            f"arguments. Pass a function: lambda {', '.join(names)}: ... {hint}"
+        )
+    takes = [f"{x.subject} takes {list(inspect.signature(x.source).parameters)}" for x in functions]
+    return ValueError(
+        f"grid has {names}, but {' and '.join(takes)}: unexpected keyword argument {name!r}. Name "
+        f"each axis after an argument. {hint}"
+    )
+
+
+def _check_values(optimizer: Optimizer, columns: Columns) -> None:
+    """Builds the optimizer from plain numbers, which it can check as it cannot traced ones."""
+    extremes = {f(columns[name]) for name in optimizer.names for f in (np.argmin, np.argmax)}
+    for row in sorted(extremes):
+        point = {name: columns[name][row].item() for name in optimizer.names}
+
+        def build(point: Any = point) -> None:
+            optimizer.build({name: np.asarray(x) for name, x in point.items()}, jax.random.key(0))
+
+        try:
+            jax.eval_shape(build)  # so that nothing is compiled or put on a device
+        except ValueError as error:
+            raise ValueError(f"At the grid point {point}: {error}") from error
+
+
+def check_spec(
+    problem: Any,
+    optimizer: Any,
+    grid: Any,
+    *,
+    seeds: Any,
+    epochs: Any,
+    iterations: Any,
+    record: Any,
+    batch_size: Any,
+    evaluate: Any,
+    reshuffle: bool,
+    metrics: Any,
+    iterate_weights: Any,
+    keep_params: bool,
+) -> Spec:
+    _checks.flag("keep_params", keep_params)
+    length = check_length(epochs, iterations, record)
+    if lists.is_list(seeds):
+        seeds = lists.integers("seeds", seeds, 2**32 - 1)
+    else:
+        seeds = range(_checks.integer("seeds", seeds))
+    problems, metrics, sizes = (
+        _Problems(problem),
+        check_metrics(metrics),
+        check_batch_sizes(batch_size),
+    )
+    sources = optimizers.by_name(optimizer, evaluate)
+    grid = check_grid(grid, sources)
+    every = [optimizers.check_optimizer(k, x, grid.own[k], at) for k, (x, at) in sources.items()]
+    _check_names(grid, problem, every, length.unit)
+
+    dims = {"optimizer": np.array(list(sources))} if isinstance(optimizer, Mapping) else {}
+    dims |= grid.dims
+    if lists.is_list(batch_size):
+        if any("batch_size" in own for own in grid.own.values()):
+            raise ValueError("grid has the name 'batch_size', which results use. Rename it.")
+        dims["batch_size"] = np.array(sizes, object if "full" in sizes else int)
+
+    groups, homes = [], []
+    samplings: dict[tuple[int, int], Sampling] = {}
+    for i, each in enumerate(every):
+        names = (*each.names, *optimizers.taken(problem, grid.own[each.name]))
+        columns, places = grid.points(each.name, names)
+        points = {name: as_traced(name, columns[name]) for name in each.names}
+        _check_values(each, columns)
+        places = places.ravel()
+        found, first = np.unique(places, return_index=True)
+        cells = (i * places.size + first[found >= 0]) * len(sizes)
+        homes.append(np.where(places[:, None] < 0, -1, cells[places, None] + np.arange(len(sizes))))
+        for kind, alike, trials, variants in problems.split(columns, len(cells)):
+            own = [{name: x[trials] for name, x in table.items()} for table in (columns, points)]
+            for j, size in enumerate(sizes):
+                if (id(kind), j) not in samplings:
+                    samplings[id(kind), j] = check_sampling(
+                        kind, length, size, reshuffle, iterate_weights
+                    )
+                setup = Setup(kind, samplings[id(kind), j], each, metrics)
+                timeline = Timeline(length, setup.sampling.steps)
+                groups.append(Group(setup, timeline, alike, variants, *own, cells[trials] + j))  # type: ignore[call-arg]
+    return Spec(problem, groups, grid, dims, np.ravel(homes), seeds, length, bool(keep_params))

@@ -1,0 +1,63 @@
+"""What a traced step does and how much memory it takes, from which the back ends choose."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from jax.extend import core
+
+from clipax.engine.step import jaxprs
+from clipax.engine.step.tracing import Traced
+from clipax.engine.step.trees import nbytes
+
+STEPPING = ("feed", "differentiate", "update")
+
+
+def working_bytes(eqns: Sequence[core.JaxprEqn]) -> int:
+    """The most that the equations' results hold at once, if XLA fused none of them away."""
+    last_use = {id(var): i for i, eqn in enumerate(eqns) for var in eqn.invars}
+    freed, live, peak = [0] * len(eqns), 0, 0
+    for i, eqn in enumerate(eqns):
+        for var in eqn.outvars:
+            size = nbytes(var.aval) if hasattr(var.aval, "shape") else 0
+            live += size
+            freed[last_use.get(id(var), -1)] += size
+        inner = [working_bytes(x.eqns) for x in core.jaxprs_in_params(eqn.params)]
+        peak, live = max(peak, live + max(inner, default=0)), live - freed[i]
+    return peak
+
+
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    primitives: frozenset[str]  # of one step
+    operations: int  # how many equations it has
+    matrix_products: bool  # whether it multiplies by a matrix
+    step_bytes: int  # its temporaries
+    state_bytes: int
+    feed_bytes: int
+    draw_bytes: int  # for an epoch
+    run_bytes: int  # working memory for each run of a tile
+    seed_bytes: int  # and for each strip of runs with one seed
+
+
+def cost_of(traced: Traced) -> Cost:
+    eqns = [eqn for name in STEPPING for eqn in traced.pieces[name].eqns]
+    every = list(jaxprs.equations(eqns))
+    working = {name: working_bytes(piece.eqns) for name, piece in traced.pieces.items()}
+    step, state = working["differentiate"] + working["update"], nbytes(traced.state)
+    return Cost(
+        primitives=frozenset(eqn.primitive.name for eqn in every),
+        operations=len(every),
+        matrix_products=any(
+            eqn.primitive.name == "dot_general"
+            and any(x.ndim > 1 for x in jaxprs.types(eqn.invars))
+            for eqn in every
+        ),
+        step_bytes=step,
+        state_bytes=state,
+        feed_bytes=max(working["feed"], nbytes(traced.pieces["feed"].out)),
+        draw_bytes=nbytes(traced.draws),
+        # A state is live as a call's input, its output, and the copy that awaits a checkpoint.
+        run_bytes=3 * state + max(step, working["measure"], working["metrics"]),
+        # Drawing random numbers takes several temporaries of their size.
+        seed_bytes=6 * nbytes((traced.seed, traced.draws)) + working["feed"],
+    )

@@ -1,0 +1,112 @@
+"""Reading jaxprs, evaluating them equation by equation, and rewriting some of their equations."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+from jax.extend import core
+
+Apply: TypeAlias = Callable[[core.JaxprEqn, list[Any]], Sequence[Any]]
+# The primitives whose inner jaxprs can be traced again where they stand.
+_NESTING = (
+    "closed_call",
+    "cond",
+    "custom_jvp_call",
+    "custom_vjp_call",
+    "jit",
+    "remat2",
+    "scan",
+    "while",
+)
+
+
+def equations(eqns: Sequence[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
+    """Every equation, those inside calls and loops included."""
+    for eqn in eqns:
+        yield eqn
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from equations(inner.eqns)
+
+
+def live(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    """The equations that a result or an effect depends on."""
+    needed, kept = set(map(id, jaxpr.outvars)), []
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or not needed.isdisjoint(map(id, eqn.outvars)):
+            needed.update(map(id, eqn.invars))
+            kept.append(eqn)
+    return kept[::-1]
+
+
+def types(variables: Sequence[Any]) -> list[Any]:
+    """The shape and dtype of each of an equation's operands or results."""
+    return [variable.aval for variable in variables]
+
+
+def bind(eqn: core.JaxprEqn, arrays: Sequence[Any], **changes: Any) -> list[jax.Array]:
+    """Applies the equation's primitive to other arrays."""
+    out = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params | changes))
+    return out if eqn.primitive.multiple_results else [out]
+
+
+def interpret(
+    eqns: Sequence[core.JaxprEqn],
+    known: dict[int, Any],
+    outputs: Sequence[Any],
+    apply: Apply,
+    literal: Callable[[Any], Any] = lambda x: x,
+) -> list[Any]:
+    """Runs equations with `apply`. `known` has values by the id of a variable or of a literal."""
+
+    def read(atom: Any) -> Any:
+        return known[id(atom)] if id(atom) in known else literal(atom.val)
+
+    for eqn in eqns:
+        results = apply(eqn, list(map(read, eqn.invars)))
+        known.update(zip(map(id, eqn.outvars), results, strict=True))
+    return list(map(read, outputs))
+
+
+def evaluate(
+    closed: Any, inputs: Sequence[Any], apply: Apply, constant: Callable[[Any], Any] = lambda x: x
+) -> list[Any]:
+    """Runs a jaxpr with `apply` for each equation, and `constant` to wrap each constant."""
+    jaxpr, values = getattr(closed, "jaxpr", closed), map(constant, getattr(closed, "consts", ()))
+    known = dict(zip(map(id, (*jaxpr.constvars, *jaxpr.invars)), (*values, *inputs), strict=True))
+    return interpret(live(jaxpr), known, jaxpr.outvars, apply, constant)
+
+
+class Rule(NamedTuple):
+    """Replaces the equations that match, however deep in calls and loops."""
+
+    matches: Callable[[core.JaxprEqn], bool]
+    replace: Apply
+
+    def applies(self, eqns: Sequence[core.JaxprEqn]) -> bool:
+        return any(map(self.matches, equations(eqns)))
+
+    def apply(self, eqn: core.JaxprEqn, arrays: list[Any]) -> Sequence[Any]:
+        if self.matches(eqn):
+            return self.replace(eqn, arrays)
+        if eqn.primitive.name in _NESTING and self.applies([eqn]):
+            return bind(eqn, arrays, **{name: self._inside(x) for name, x in eqn.params.items()})
+        return bind(eqn, arrays)
+
+    def _inside(self, param: Any) -> Any:
+        if type(param) is tuple:
+            return tuple(map(self._inside, param))
+        if not isinstance(param, core.ClosedJaxpr | core.Jaxpr) or not self.applies(param.eqns):
+            return param
+        inputs = types(getattr(param, "jaxpr", param).invars)
+        closed = jax.make_jaxpr(functools.partial(evaluate, param, apply=self.apply))(inputs)
+        return closed if isinstance(param, core.ClosedJaxpr) else closed.jaxpr
+
+    def over(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """The function, rewritten."""
+
+        def rewritten(*args: Any) -> Any:
+            closed, like = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
+            return jax.tree.unflatten(jax.tree.structure(like), evaluate(closed, [], self.apply))
+
+        return rewritten

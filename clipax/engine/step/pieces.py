@@ -1,0 +1,135 @@
+"""A function traced into code, and the arrays that the code reads.
+
+Arrays become arguments of the compiled program, whether they are the problem's data or were closed
+over, so that other values compile nothing.
+"""
+
+import dataclasses
+import hashlib
+import re
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from clipax.engine.spec.setup import Setup
+from clipax.engine.step import jaxprs, trees
+from clipax.engine.step.samples import KEY_BY_KEY
+
+# Once a step has been differentiated, these are their jaxprs and nothing more.
+_JUST_CODE = ("custom_jvp_call", "custom_vjp_call", "jit", "remat2")
+
+
+def digest(*parts: Any) -> str:
+    total = hashlib.sha256()
+    for part in parts:
+        total.update(part.encode(errors="backslashreplace") if isinstance(part, str) else part)
+    return total.hexdigest()[:16]
+
+
+def array_digest(x: Any) -> str:
+    x = np.asarray(jax.random.key_data(x) if hasattr(x, "dtype") and trees.is_key(x) else x)
+    return digest(f"{x.dtype.name}{x.shape}", np.ascontiguousarray(x).reshape(-1).view(np.uint8))
+
+
+class _Describer:
+    """Writes code as text that is the same for the same code in any process."""
+
+    def __init__(self) -> None:
+        self.objects: list[Hashable] = []  # what has no such text, as a callback has not
+        self._seen: dict[int, str] = {}
+
+    def code(self, inputs: Sequence[Any], eqns: Sequence[core.JaxprEqn], outputs: Any) -> str:
+        numbers: dict[int, int] = {}
+
+        def define(atoms: Sequence[Any]) -> str:
+            for atom in atoms:
+                numbers[id(atom)] = len(numbers)
+            found = jaxprs.types(atoms)
+            return str([(x.shape, str(x.dtype)) if hasattr(x, "dtype") else str(x) for x in found])
+
+        def read(atoms: Sequence[Any]) -> str:
+            return str([numbers[id(x)] if id(x) in numbers else array_digest(x.val) for x in atoms])
+
+        lines = [define(inputs)]
+        for eqn in eqns:
+            name, params = eqn.primitive.name, eqn.params
+            if name in _JUST_CODE:
+                params = {key: x for key, x in params.items() if key in ("jaxpr", "call_jaxpr")}
+            elif name == "reduce":
+                params = {key: x for key, x in params.items() if key != "computation"}
+            partitionable = eqn.ctx.threefry_partitionable if name.startswith("random") else ""
+            lines += [name, self.value(params), read(eqn.invars), f"{partitionable}"]
+            lines.append(define(eqn.outvars))
+        return digest("\n".join([*lines, read(outputs)]))
+
+    def value(self, x: Any) -> str:
+        if isinstance(x, core.ClosedJaxpr | core.Jaxpr):
+            if id(x) not in self._seen:
+                jaxpr = getattr(x, "jaxpr", x)
+                code = self.code([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+                self._seen[id(x)] = digest(code, *map(array_digest, getattr(x, "consts", ())))
+            return self._seen[id(x)]
+        if isinstance(x, Mapping):
+            return str(sorted((str(key), self.value(each)) for key, each in x.items()))
+        if isinstance(x, tuple | list):
+            return f"({','.join(map(self.value, x))})"
+        if isinstance(x, set | frozenset):
+            return str(sorted(map(self.value, x)))
+        if isinstance(x, np.ndarray | jax.Array):
+            return array_digest(x)
+        text = repr(x)
+        if (callable(x) and not isinstance(x, type)) or re.search(" at 0x", text):
+            try:
+                self.objects.append((hash(x), x))
+            except TypeError:
+                self.objects.append(object())
+            return type(x).__name__
+        return text
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Piece:
+    eqns: list[core.JaxprEqn]
+    inputs: list[Any]  # the variables or literals for `arrays`, then those for the arguments
+    outputs: list[Any]
+    arrays: list[Any]
+    out: Any  # the shapes of the result
+    code: str  # a digest
+    objects: tuple[Hashable, ...]  # what else decides whether a compiled program is this code
+
+    def __call__(self, arrays: Sequence[jax.Array], *args: Any) -> Any:
+        known = dict(zip(map(id, self.inputs), (*arrays, *jax.tree.leaves(args)), strict=True))
+        results = jaxprs.interpret(self.eqns, known, self.outputs, KEY_BY_KEY.apply)
+        return jax.tree.unflatten(jax.tree.structure(self.out), results)
+
+
+def trace(function: Callable[..., Any], setup: Setup, *args: Any) -> Piece:
+    """`function(setup, *args)` as it is now. JAX caches by identity, so it gets a new closure."""
+    structure: Any
+    data, structure = jax.tree.flatten(setup.problem)
+
+    def fresh(data: list[jax.Array], args: Any) -> Any:
+        return function(dataclasses.replace(setup, problem=structure.unflatten(data)), *args)
+
+    closed, out = jax.make_jaxpr(fresh, return_shape=True)(trees.shapes(data), args)
+    jaxpr, eqns = closed.jaxpr, jaxprs.live(closed.jaxpr)
+    given = (*jaxpr.constvars, *jaxpr.invars[: len(data)])
+    values = dict(zip(map(id, given), (*closed.consts, *data), strict=True))
+    read: dict[int, Any] = {}
+    for atom in (*(atom for eqn in eqns for atom in eqn.invars), *jaxpr.outvars):
+        if isinstance(atom, core.Literal) and np.ndim(atom.val):
+            values[id(atom)] = atom.val
+        if id(atom) in values:
+            read[id(atom)] = atom
+    arrays = [
+        values[i] if isinstance(values[i], jax.Array) else np.array(values[i], atom.aval.dtype)
+        for i, atom in read.items()
+    ]
+    inputs, describer = [*read.values(), *jaxpr.invars[len(data) :]], _Describer()
+    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(out)]
+    code = digest(describer.code(inputs, eqns, jaxpr.outvars), str(paths), str(len(arrays)))
+    objects = tuple(describer.objects)
+    return Piece(eqns, inputs, list(jaxpr.outvars), arrays, trees.shapes(out), code, objects)

@@ -1,0 +1,135 @@
+"""Looking at a run: where it is scored, whether it has diverged, and the user's metrics."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from chex import ArrayTree
+
+from clipax.engine.spec.setup import Setup
+from clipax.engine.step import special, trees
+from clipax.engine.step.samples import Origin, Seed
+from clipax.engine.step.update import State
+from clipax.problems import arrays
+from clipax.problems.base import Measures, Problem
+
+ERRORS = ("loss", "gap", "distance")
+_FINALS = ("diverged", "params", "model_state", "sampled_params", "sampled_step")
+
+
+@dataclasses.dataclass(frozen=True)
+class Snapshot:
+    """A run at a recorded point, as the functions in `metrics` receive it.
+
+    Attributes:
+        params: The parameters at which the run is scored.
+        model_state: A network's other collections, or None.
+        opt_state: The optimizer's state.
+        step: The number of updates so far.
+        instance: What the run's seed generated; see `Problem.instance`.
+    """
+
+    params: Any
+    model_state: Any
+    opt_state: optax.OptState
+    step: jax.Array
+    instance: dict[str, jax.Array]
+    _problem: Problem
+    _state: Any = None
+
+    def objective(self, params: Any) -> jax.Array:
+        """The full objective of this run's instance, at any parameters."""
+        state = self.model_state if self._state is None else self._state
+        return self._problem.measure(self.instance, params, state)["loss"]
+
+
+def evaluate(setup: Setup, state: State) -> ArrayTree:
+    """The parameters at which to score the run."""
+    if state.average is not None:
+        scored = state.average.mean
+    elif callable(function := setup.optimizer.evaluate):
+        scored = function(*special.as_documented(state.opt_state, state.params))
+        ours, theirs = (jax.tree.map(jnp.shape, x) for x in (state.params, scored))
+        if jax.tree.flatten(ours) != jax.tree.flatten(theirs):
+            raise ValueError(
+                f"evaluate returned the shapes {theirs}, but the parameters are "
+                f"{arrays.describe(state.params)}. Return a point of the same structure."
+            )
+    else:
+        scored = special.iterate(state.opt_state, state.params)
+    return trees.in_dtypes_of(state.params, scored)
+
+
+def measure(setup: Setup, seed: Seed, at: Origin) -> Measures:
+    return setup.problem.with_numbers(seed.numbers).measure(seed.instance, *at)
+
+
+def lost_value(name: str) -> float:
+    """What a diverged run records: inf for an error, NaN for what might be better when higher."""
+    return jnp.inf if name in (*ERRORS, "train_loss", "test_loss") else jnp.nan
+
+
+def judge(state: State, scored: ArrayTree, values: Measures) -> tuple[State, Measures]:
+    """Marks a run that is not finite as diverged, for good."""
+    state = state._replace(scored=None if state.scored is None else scored)
+    checked = jax.tree.leaves((values["loss"], state.params, state.scored))
+    diverged = state.diverged | ~jnp.stack([jnp.isfinite(x).all() for x in checked]).all()
+
+    # NaN parameters make a diverged run's result the same whether or not it is stepped further.
+    def erase(tree: Any) -> Any:
+        return jax.tree.map(
+            lambda x: (
+                jnp.where(diverged, jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+            ),
+            tree,
+        )
+
+    sampled = state.sampled and state.sampled._replace(
+        params=erase(state.sampled.params), step=jnp.where(diverged, 0, state.sampled.step)
+    )
+    state = state._replace(
+        params=erase(state.params),
+        model_state=erase(state.model_state),
+        scored=erase(state.scored),
+        sampled=sampled,
+        diverged=diverged,
+    )
+    return state, {name: jnp.where(diverged, lost_value(name), x) for name, x in values.items()}
+
+
+def answer(state: State) -> ArrayTree:
+    """The parameters that a run reports, once it has been judged."""
+    return state.params if state.scored is None else state.scored
+
+
+def metrics(setup: Setup, seed: Seed, state: State, count: jax.Array) -> Measures:
+    problem = setup.problem.with_numbers(seed.numbers)
+    params, model_state = problem.present(answer(state), state.model_state)
+    opt_state = special.as_documented(state.opt_state, state.params)[0]
+    snapshot = Snapshot(
+        params, model_state, opt_state, count, seed.instance, problem, state.model_state
+    )
+    values = {}
+    for name, metric in setup.metrics.items():
+        out = metric(snapshot)
+        parts = {f"{name}.{k}": x for k, x in out.items()} if isinstance(out, dict) else {name: out}
+        for label, value in parts.items():
+            number = isinstance(value, jax.Array | np.ndarray | np.generic | int | float)
+            if not number or jnp.ndim(value) or jnp.iscomplexobj(value):
+                raise ValueError(
+                    f"metrics[{name!r}] must return a real scalar or a dict of them, got "
+                    f"{value!r}. Reduce it to one number."
+                )
+            values[label] = jnp.where(state.diverged, jnp.nan, jnp.asarray(value, float))
+    return values
+
+
+def merge(measures: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    for name in own:
+        taken = (*measures, *ERRORS, "seed", "epoch", "optimizer")
+        if name in taken or name.partition(".")[0] in _FINALS:
+            raise ValueError(f"metrics has the name {name!r}, which results use. Choose another.")
+    return {**measures, **own}

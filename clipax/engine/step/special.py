@@ -1,0 +1,100 @@
+"""Stepping an optax optimizer as documented, even one that needs more than a gradient.
+
+Such an optimizer is known by its state, wherever that lies in a chain or a wrapper.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from chex import ArrayTree
+from optax import contrib
+
+from clipax.engine.spec.optimizers import Optimizer
+
+_WITH_OWN_ITERATE = (contrib.ScheduleFreeState, contrib.SAMState, optax.LookaheadState)
+
+
+class WithSlowParams(NamedTuple):
+    """Lookahead's state. The run's own parameters are the fast ones, which get the gradients."""
+
+    state: optax.OptState
+    slow: ArrayTree
+
+
+def _find(state: Any, kinds: Any) -> list[Any]:
+    """The outermost nodes of some kinds."""
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kinds))
+    return [node for node in nodes if isinstance(node, kinds)]
+
+
+def init(optimizer: Optimizer, transform: optax.GradientTransformation, params: ArrayTree) -> Any:
+    state = transform.init(params)
+    if _find(state, contrib.DifferentiallyPrivateAggregateState):
+        raise ValueError(
+            f"{optimizer.subject} is DP-SGD, which needs a gradient for each example, and a run "
+            "gives it the batch's mean. With batch_size=1 the same method is optax.chain("
+            "clipax.clip_by_global_norm(c), optax.add_noise((noise_multiplier * c) ** 2, 0, key), "
+            "optax.sgd(step)), made by a function that takes `key`."
+        )
+    structure = jax.tree.structure(params)
+    for part in _find(state, (contrib.ScheduleFreeState, contrib.SAMState)):
+        own = part.z if isinstance(part, contrib.ScheduleFreeState) else part.cache
+        if (
+            own is not None
+            and jax.tree.structure(own) != structure
+            and not callable(optimizer.evaluate)
+        ):
+            raise ValueError(
+                f"{optimizer.subject} has a {type(part).__name__} for only some parameters, so the "
+                "point at which to score it is not known. Pass evaluate=, a function of "
+                "(opt_state, params) that gives it."
+            )
+    return WithSlowParams(state, params) if _find(state, optax.LookaheadState) else state
+
+
+def as_documented(state: Any, params: ArrayTree) -> tuple[optax.OptState, Any]:
+    """The state and the parameters as the optimizer's own training loop would hold them."""
+    if isinstance(state, WithSlowParams):
+        return state.state, optax.LookaheadParams(params, state.slow)
+    return state, params
+
+
+def updates(
+    transform: optax.GradientTransformationExtraArgs,
+    state: Any,
+    params: ArrayTree,
+    value: jax.Array,
+    gradient: ArrayTree,
+    loss: Callable[[ArrayTree], jax.Array],
+) -> tuple[ArrayTree, Any]:
+    """What to add to the parameters, and the next state."""
+    extra: dict[str, Any] = {"value": value, "grad": gradient, "value_fn": loss}
+    if _find(state, contrib.SAMState):  # It accepts no other argument.
+        extra = {"grad_fn": lambda x, _: jax.tree.map(jnp.conj, jax.grad(loss)(x))}
+    change: Any
+    change, new = transform.update(gradient, *as_documented(state, params), **extra)
+    if isinstance(state, WithSlowParams):
+        return change.fast, WithSlowParams(new, optax.apply_updates(state.slow, change.slow))
+    return change, new
+
+
+def has_own_iterate(state: Any) -> bool:
+    return bool(_find(state, _WITH_OWN_ITERATE))
+
+
+def iterate(state: Any, params: ArrayTree) -> ArrayTree:
+    """The method's answer so far, which need not be the point at which it takes gradients."""
+    if isinstance(state, WithSlowParams):
+        return state.slow
+    for part in _find(state, _WITH_OWN_ITERATE):
+        if isinstance(part, contrib.SAMState):
+            if jax.tree.structure(part.cache) == jax.tree.structure(params):
+                # Between its true steps, the parameters are the adversary's.
+                params = optax.tree.where(part.steps_since_sync == 0, params, part.cache)
+            params = iterate(part.opt_state, params)
+        elif jax.tree.structure(part.z) == jax.tree.structure(params):
+            params = contrib.schedule_free_eval_params(part, params)
+    return params

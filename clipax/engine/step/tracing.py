@@ -1,0 +1,130 @@
+"""Tracing each group's step afresh. Past here, a sweep calls none of the user's functions."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from clipax.engine.spec.setup import Setup
+from clipax.engine.spec.trials import Group, Spec
+from clipax.engine.step import jaxprs, pieces, records, trees
+from clipax.engine.step.functions import FUNCTIONS, Step
+from clipax.engine.step.pieces import Piece
+from clipax.engine.step.samples import Draws, Origin, Seed
+from clipax.engine.step.update import State
+
+# The settings that change numbers. Some act only as a jaxpr is lowered, so it does not show them.
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_random_seed_offset",
+)
+
+
+def settings() -> dict[str, Any]:
+    return {name: getattr(jax.config, name) for name in _SETTINGS}
+
+
+class Code(NamedTuple):
+    """Some of a step's functions, as one compiled program uses them."""
+
+    key: Hashable  # the same if and only if they compute the same from the same arrays
+    arrays: list[Any]
+    bind: Callable[[Sequence[jax.Array]], Step]  # from stand-ins for those arrays
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Traced:
+    group: Group
+    pieces: dict[str, Piece]  # by the names of a `Step`'s fields
+
+    @property
+    def seed(self) -> Seed:
+        return self.pieces["begin"].out[0]
+
+    @property
+    def origin(self) -> Origin:
+        return self.pieces["begin"].out[1]
+
+    @property
+    def draws(self) -> Draws:
+        """Of an epoch."""
+        return self.pieces["draw"].out
+
+    @property
+    def state(self) -> State:
+        return self.pieces["start"].out
+
+    @property
+    def record(self) -> dict[str, jax.ShapeDtypeStruct]:
+        return records.merge(self.pieces["measure"].out, self.pieces["metrics"].out)
+
+    def code(self, *names: str) -> Code:
+        used = {name: self.pieces[name] for name in names}
+        arrays = {id(x): x for piece in used.values() for x in piece.arrays}
+        places = {name: [list(arrays).index(id(x)) for x in used[name].arrays] for name in names}
+
+        def bind(given: Sequence[jax.Array]) -> Step:
+            bound = {k: functools.partial(used[k], [given[i] for i in places[k]]) for k in names}
+            return Step._make(bound.get(name) for name in Step._fields)
+
+        code = tuple((k, x.code, x.objects, tuple(places[k])) for k, x in used.items())
+        return Code((code, tuple(settings().values())), list(arrays.values()), bind)
+
+    def primitives(self, *names: str) -> set[str]:
+        eqns = [eqn for name in names for eqn in self.pieces[name].eqns]
+        return {eqn.primitive.name for eqn in jaxprs.equations(eqns)}
+
+
+def _add(found: dict[str, Piece], name: str, setup: Setup, *args: Any) -> Any:
+    if name not in found:
+        found[name] = pieces.trace(FUNCTIONS[name], setup, *args)
+    return found[name].out
+
+
+def _trace(group: Group, shared: dict[str, Piece]) -> Traced:
+    """`shared` holds the pieces that another optimizer on the same problem has had traced."""
+    setup, count = group.setup, jax.ShapeDtypeStruct((), jnp.int32)
+    key = trees.shapes(jax.eval_shape(lambda: jax.random.key(0)))
+    seed, origin = _add(shared, "begin", setup, trees.one_of_each(group.numbers), key)
+    draws = jax.tree.map(
+        lambda x: x.update(shape=x.shape[1:]), _add(shared, "draw", setup, seed, count)
+    )
+    feed = _add(shared, "feed", setup, seed, draws, count)
+    slope = _add(shared, "differentiate", setup, seed, origin, feed)
+    _add(shared, "measure", setup, seed, origin)
+
+    own, point = dict(shared), trees.one_of_each(group.points)
+    state = _add(own, "start", setup, seed, point, origin)
+    _add(own, "update", setup, seed, point, state, feed, slope)
+    _add(own, "evaluate", setup, state)
+    _add(own, "metrics", setup, seed, state, count)
+    return Traced(group, own)
+
+
+def _repeats_its_noise(traced: Traced) -> bool:
+    setup = traced.group.setup
+    # A line search through a loss with dropout draws too, but from the step's own key.
+    its_own = any(map(trees.is_key, jax.tree.leaves(traced.state.opt_state)))
+    draws = "random_bits" in traced.primitives("update")
+    return draws and not setup.optimizer.keyed and (its_own or not setup.problem.is_random)
+
+
+def trace(spec: Spec) -> list[Traced]:
+    shared: dict[int, dict[str, Piece]] = {}
+    steps = [_trace(x, shared.setdefault(id(x.setup.sampling), {})) for x in spec.groups]
+    noisy = [step.group.setup.optimizer.subject for step in steps if _repeats_its_noise(step)]
+    for subject in dict.fromkeys(noisy if len(spec.seeds) > 1 else ()):
+        warnings.warn(
+            f"{subject} draws its noise from a fixed key, so every seed gets the same noise. Make "
+            "it with a function that has a required parameter `key`, such as "
+            "`lambda step, key: optax.noisy_sgd(step, key=key)`, and the seed will fix that key.",
+            stacklevel=3,
+        )
+    return steps

@@ -1,0 +1,82 @@
+"""One step of a run."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from chex import ArrayTree
+
+from clipax.engine.spec.optimizers import Point
+from clipax.engine.spec.setup import Setup
+from clipax.engine.step import iterates, special, trees
+from clipax.engine.step.samples import Feed, Origin, Seed
+
+
+# Checkpoints store its leaves in this order.
+class State(NamedTuple):
+    params: ArrayTree
+    model_state: ArrayTree
+    opt_state: optax.OptState
+    sampled: iterates.Sampled | None
+    average: iterates.Average | None
+    scored: ArrayTree | None  # where the run was last scored, if not at `params`
+    diverged: jax.Array
+
+
+class Gradient(NamedTuple):
+    value: jax.Array
+    gradient: ArrayTree
+    model_state: ArrayTree  # the next
+
+
+def start(setup: Setup, seed: Seed, point: Point, origin: Origin) -> State:
+    params, evaluate = origin.params, setup.optimizer.evaluate
+    opt_state = special.init(setup.optimizer, setup.optimizer.build(point, seed.key), params)
+    state = State(
+        *origin,
+        opt_state,
+        None if setup.sampling.iterate_weights is None else iterates.start_sampled(params),
+        iterates.start_average(params) if evaluate == "average" else None,
+        params if evaluate is not None or special.has_own_iterate(opt_state) else None,
+        jnp.zeros((), bool),
+    )
+    return trees.in_dtypes_of(state, state)
+
+
+def _loss(setup: Setup, seed: Seed, at: Origin, feed: Feed) -> tuple[jax.Array, ArrayTree]:
+    problem = setup.problem.with_numbers(seed.numbers)
+    if setup.sampling.full:
+        return problem.full_loss(seed.instance, *at, feed.batch.key)
+    return problem.batch_loss(*at, feed.batch)
+
+
+def differentiate(setup: Setup, seed: Seed, at: Origin, feed: Feed) -> Gradient:
+    (value, model_state), gradient = jax.value_and_grad(
+        lambda params: _loss(setup, seed, Origin(params, at.model_state), feed), has_aux=True
+    )(at.params)
+    # For complex parameters the direction of descent is the conjugate of what JAX returns.
+    return Gradient(value, jax.tree.map(jnp.conj, gradient), model_state)
+
+
+def update(
+    setup: Setup, seed: Seed, point: Point, state: State, feed: Feed, slope: Gradient
+) -> State:
+    updates, opt_state = special.updates(
+        setup.optimizer.build(point, seed.key),
+        state.opt_state,
+        state.params,
+        slope.value,
+        slope.gradient,
+        lambda params: _loss(setup, seed, Origin(params, state.model_state), feed)[0],
+    )
+    params = optax.apply_updates(state.params, updates)
+    iterate = special.iterate(opt_state, params) if state.sampled or state.average else None
+    new = state._replace(
+        params=params,
+        model_state=slope.model_state,
+        opt_state=opt_state,
+        sampled=state.sampled and iterates.offer(state.sampled, iterate, feed),
+        average=state.average and iterates.include(state.average, iterate, feed),
+    )
+    return trees.in_dtypes_of(state, new)

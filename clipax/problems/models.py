@@ -1,0 +1,85 @@
+"""A user's starting point as parameters, and whatever else it holds, such as an Equinox model's."""
+
+import dataclasses
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import ArrayTree
+
+from clipax.problems import arrays
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Carried:
+    """The leaves of a model that are not trained, each with its place among all of its leaves."""
+
+    fixed: dict[int, jax.Array]
+    others: tuple[tuple[int, Any], ...] = dataclasses.field(metadata={"static": True})
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+
+def _is_model(node: object) -> bool:
+    equinox = sys.modules.get("equinox")
+    return bool(equinox and isinstance(node, equinox.Module))
+
+
+def _is_array(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def _is_trained(leaf: Any) -> bool:
+    return _is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def split(name: str, tree: Any) -> tuple[ArrayTree, Carried | None]:
+    """The parameters, with None in the places of what is carried along.
+
+    Outside a model every number is a parameter, so that a start may be written as [0, 0].
+    """
+
+    def convert(path: Any, node: Any) -> Any:
+        place = name + jax.tree_util.keystr(path)
+        if _is_model(node):
+            return jax.tree.map_with_path(
+                lambda rest, x: (
+                    arrays.as_arrays(place + jax.tree_util.keystr(rest), x) if _is_trained(x) else x
+                ),
+                node,
+            )
+        if callable(node):
+            return node
+        array = arrays.as_arrays(place, node)
+        return array if _is_trained(array) else array.astype(float)
+
+    tree = jax.tree.map_with_path(
+        convert, tree, is_leaf=lambda node: _is_model(node) or arrays.is_one_array(node)
+    )
+    structure: Any
+    leaves, structure = jax.tree.flatten(tree)
+    rest = [(i, x) for i, x in enumerate(leaves) if not _is_trained(x)]
+    if not rest:
+        return tree, None
+    fixed = {i: jnp.asarray(x) for i, x in rest if _is_array(x)}
+    others = tuple((i, x) for i, x in rest if i not in fixed)
+    params = structure.unflatten(x if _is_trained(x) else None for x in leaves)
+    return params, Carried(fixed, others, structure)
+
+
+def trained(tree: Any) -> list[jax.Array]:
+    return list(filter(_is_trained, jax.tree.leaves(tree)))
+
+
+def join(params: ArrayTree, carried: Any, *, as_pytree: bool = False) -> Any:
+    """The whole model. With `as_pytree` its functions are wrapped, so that `jit` can return it."""
+    if carried is None:
+        return params
+    rest = {
+        i: jax.tree_util.Partial(x) if as_pytree and callable(x) else x for i, x in carried.others
+    } | carried.fixed
+    own = iter(trained(params))
+    places = range(carried.structure.num_leaves)
+    return carried.structure.unflatten(rest[i] if i in rest else next(own) for i in places)

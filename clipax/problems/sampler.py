@@ -1,0 +1,102 @@
+"""The user's own loss over an endless stream of examples."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from chex import ArrayTree, PRNGKey
+
+from clipax.problems import arrays, batches, own
+from clipax.problems.base import Instance, Problem, pytree
+
+_EXAMPLES = 1000
+
+
+@pytree
+class _FromSampler(own.OwnProblem):
+    sample: Any = None
+    objective: Callable[[Any], jax.Array] | None = None
+    name = "from_sampler"
+    has_rows = False
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def generate(self, key: PRNGKey) -> Instance:
+        fixed = {"examples": self.draw(key, (_EXAMPLES,))} if self.objective is None else {}
+        return self.with_optimum(fixed, key)
+
+    def draw(self, key: PRNGKey, shape: tuple[int, ...]) -> ArrayTree:
+        count = math.prod(shape)
+        keys = key[None] if count == 1 else jax.random.split(key, count)
+        examples = jax.vmap(lambda key: self.sample(key))(keys)
+        return jax.tree.map(lambda x: jnp.reshape(x, (*shape, *x.shape[1:])), examples)
+
+    def objective_of(self, instance: Instance, model: Any) -> jax.Array:
+        if self.objective is None:
+            return batches.mean_loss(self.loss, model, instance["examples"])
+        return own.as_float(self.objective(model))
+
+    def __repr__(self) -> str:
+        objective = None if self.objective is None else arrays.function_name(self.objective)
+        return self.describe(arrays.function_name(self.sample), objective=objective)
+
+
+def from_sampler(
+    loss: Callable[[Any, Any], jax.Array],
+    sample: Callable[[PRNGKey], Any],
+    init: Any,
+    *,
+    objective: Callable[[Any], jax.Array] | None = None,
+    solution: Any = None,
+    optimum: float | None = None,
+) -> Problem:
+    """A streaming problem: minimise the expectation of `loss(params, sample(key))`.
+
+    Every step draws fresh examples. An epoch is one step, so count in `iterations`.
+
+    Args:
+        loss: A function of the parameters and one example that returns a real scalar.
+        sample: A function from a key to one example, as any pytree of arrays.
+        init: As for `from_data`.
+        objective: The true expectation, as a function of the parameters. By default the mean loss
+            over 1,000 examples that the seed fixes, which is a poor guide under heavy tails.
+        solution: A known minimiser. It gives `distance`, and `gap` unless `optimum` does.
+        optimum: The known least value of the objective. It gives `gap`.
+
+    Returns:
+        A problem for `clipax.sweep` and `clipax.run`.
+
+    Examples:
+        A quadratic whose gradients carry Cauchy noise:
+
+        >>> problem = clipax.problems.from_sampler(
+        ...     lambda x, noise: x @ x / 2 + noise @ x,
+        ...     lambda key: jax.random.cauchy(key, (3,)),
+        ...     init=np.ones(3),
+        ...     objective=lambda x: x @ x / 2,
+        ...     optimum=0,
+        ... )
+        >>> optimizer = clipax.clipped_sgd(0.01, 1.0)
+        >>> gap = clipax.run(problem, optimizer, jax.random.key(0), iterations=2000).gap
+        >>> float(gap[0]), bool(gap[-1] < 0.2)
+        (1.5, True)
+    """
+    fields = own.common_fields(loss, init, solution, optimum)
+    own.check_function("sample", sample, "key")
+    if objective is not None:
+        own.check_function("objective", objective, "params")
+    try:
+        example = jax.eval_shape(lambda: sample(jax.random.key(0)))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"sample failed on a key. Draw one example from it with jax.random. It raised: {error}"
+        ) from error
+    if not jax.tree.leaves(example):
+        raise ValueError(f"sample must return an example, got {example!r}. Return an array.")
+    problem = _FromSampler(**fields, sample=sample, objective=objective)
+    own.check_fit(problem, example, objective=objective)
+    return problem
