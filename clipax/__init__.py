@@ -5,11 +5,13 @@ import typing as _typing
 
 from clipax import schedules, thresholds
 from clipax.transforms.clipping import (
+    clip_by_global_norm,
     clip_by_global_norm_per_step,
-    clipped_heavy_ball,
-    clipped_sgd,
-    scale_by_clipped_momentum,
+    global_norm,
 )
+from clipax.transforms.momentum import scale_by_clipped_momentum
+from clipax.transforms.optimizers import clipped_heavy_ball, clipped_sgd
+from clipax.transforms.skipping import skip_spikes
 from clipax.transforms.stats import ClipStats, clip_stats
 
 if _typing.TYPE_CHECKING:
@@ -25,11 +27,13 @@ __all__ = [
     "RunResult",
     "Snapshot",
     "analysis",
+    "clip_by_global_norm",
     "clip_by_global_norm_per_step",
     "clip_stats",
     "clipped_heavy_ball",
     "clipped_sgd",
     "explain",
+    "global_norm",
     "load",
     "plots",
     "problems",
@@ -37,6 +41,7 @@ __all__ = [
     "save",
     "scale_by_clipped_momentum",
     "schedules",
+    "skip_spikes",
     "sweep",
     "thresholds",
 ]

@@ -1,4 +1,4 @@
-"""Checks of scalar arguments, worded alike throughout the package."""
+"""Checks of arguments, worded alike throughout the package."""
 
 import math
 import operator
@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 
 def real(name: str, value: Any, valid: Callable[[float], bool], remedy: str) -> None:
@@ -45,3 +46,28 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
 def flag(name: str, value: Any) -> None:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be a bool, got {value!r}. Pass True or False.")
+
+
+def nan_unless(valid: Any, x: jax.Array) -> jax.Array:
+    """How a traced value is refused. No NaN is made otherwise, so `jax_debug_nans` stays quiet."""
+    return x + jnp.zeros((), x.dtype) / jnp.asarray(valid, x.dtype)
+
+
+def state(value: Any, fits: bool, transform: str) -> None:
+    if not fits:
+        got = "None" if value is None else f"a {type(value).__name__} of something else"
+        raise TypeError(
+            f"state must be that of {transform}, got {got}. Pass what this transformation's init or "
+            "its last update returned."
+        )
+
+
+def transformation(name: str, value: Any) -> optax.GradientTransformationExtraArgs:
+    if isinstance(value, optax.MultiSteps):
+        value = optax.GradientTransformationExtraArgs(value.init, value.update)
+    if not isinstance(value, optax.GradientTransformation):
+        raise TypeError(
+            f"{name} must be an optax transformation, got {value!r}. Use one such as "
+            "clipax.clipped_sgd(0.1, 1.0) or optax.adam(1e-3)."
+        )
+    return optax.with_extra_args_support(value)

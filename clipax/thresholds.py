@@ -28,6 +28,10 @@ class AdaptiveThreshold(abc.ABC):
     def observe(self, state: Any, norm: jax.Array) -> tuple[jax.Array, Any]:
         """The threshold for this finite norm, NaN if an argument is out of range, and the state."""
 
+    def for_skipping(self) -> "AdaptiveThreshold":
+        """The rule for `skip_spikes`, where a step above the threshold is lost altogether."""
+        return self
+
 
 class QuantileState(NamedTuple):
     """The last norms twice over, with inf in the places not yet filled."""
@@ -59,7 +63,7 @@ class _Quantile(AdaptiveThreshold):
         weight = position - index.astype(q.dtype)
         threshold = jnp.where(weight < 1, low + weight * (high - low), high)
         state = QuantileState(jnp.append(state.by_age[1:], norm), ranked)
-        return jnp.where((q >= 0) & (q <= 1), threshold, jnp.nan), state
+        return _checks.nan_unless((q >= 0) & (q <= 1), threshold), state
 
 
 def quantile(q: ArrayLike, window: int = 1000) -> AdaptiveThreshold:
@@ -117,6 +121,10 @@ class _ZScore(AdaptiveThreshold):
     z: ArrayLike
     decay: ArrayLike
     warmup: ArrayLike
+    skipping: bool = False
+
+    def for_skipping(self) -> AdaptiveThreshold:
+        return dataclasses.replace(self, skipping=True)
 
     def start(self, dtype: DTypeLike) -> ZScoreState:
         return ZScoreState(*(jnp.zeros((), dtype) for _ in ZScoreState._fields))
@@ -138,12 +146,12 @@ class _ZScore(AdaptiveThreshold):
         streak_std = _mix_std(state.streak_std, deviation, 1 - share, share * (1 - share))
 
         # Clipped norms can only shrink a collapsed deviation, so the rule alone would never let go.
-        pinned = spike & (streak >= 25) & (state.std <= 0.01 * state.mean)
+        pinned = spike & (streak >= 25) & (self.skipping | (state.std <= 0.01 * state.mean))
         adopt = jnp.where(warming, streak >= warmup, pinned)
         goes_on = (warming | spike) & ~adopt
         threshold = jnp.where(spike, clipped, jnp.maximum(norm, state.mean + z * spread))
         valid = (z > 0) & (decay >= 0) & (decay < 1) & (warmup >= 1)
-        return jnp.where(valid, jnp.where(warming, jnp.inf, threshold), jnp.nan), ZScoreState(
+        return _checks.nan_unless(valid, jnp.where(warming, jnp.inf, threshold)), ZScoreState(
             jnp.where(adopt, streak_mean, jnp.where(warming, 0, mean)),
             jnp.where(adopt, streak_std, jnp.where(warming, 0, std)),
             *(jnp.where(goes_on, x, 0) for x in (streak, streak_mean, streak_std)),
@@ -162,7 +170,7 @@ def zscore(z: ArrayLike = 2.5, decay: ArrayLike = 0.97, warmup: int = 25) -> Ada
 
     Two additions keep the threshold from being pinned. A warm-up of zeros starts again. And once
     25 steps in a row have been clipped and √v is under 1% of m, those steps' own norms give m and
-    v anew.
+    v anew. Under `skip_spikes`, 25 skipped steps in a row are enough.
 
     Args:
         z: The score above which a norm is a spike. Can be traced.

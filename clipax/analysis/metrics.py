@@ -9,11 +9,15 @@ import jax.numpy as jnp
 from clipax import _checks
 from clipax.analysis import moreau
 from clipax.engine.step.records import Snapshot
-from clipax.transforms.stats import clip_stats
+from clipax.transforms.stats import clip_stats, find_stats
 
 
 def clipped_share(snapshot: Snapshot) -> jax.Array:
-    """A metric: the share of all steps so far that a clipax transform clipped.
+    """A metric: the share of all steps so far that a clipax transform clipped, or skipped.
+
+    It is 0 for an optimizer that keeps no `ClipStats`, so it can be recorded beside one that does.
+    That includes `clip_by_global_norm`, ours and optax's: to count, use
+    `clip_by_global_norm_per_step`.
 
     Examples:
         >>> clipax.run(
@@ -25,6 +29,8 @@ def clipped_share(snapshot: Snapshot) -> jax.Array:
         ... ).metrics["clipped"].tolist()
         [0.0, 1.0, 0.5]
     """
+    if not find_stats(snapshot.opt_state):
+        return jnp.zeros(())
     return clip_stats(snapshot.opt_state).num_clipped / jnp.maximum(snapshot.step, 1)
 
 

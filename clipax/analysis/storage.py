@@ -1,6 +1,7 @@
 """Results as netCDF files. docs/formats.md describes the format."""
 
 import io
+import json
 import os
 import re
 from pathlib import Path
@@ -10,10 +11,10 @@ from urllib.parse import unquote
 import numpy as np
 import xarray as xr
 
-from clipax import _files, _machine
+from clipax import _files, _machine, _missing
 
-FORMAT_VERSION = 1
-_VERSION = "clipax_format_version"
+FORMAT_VERSION = 2
+_VERSION, _JSON = "clipax_format_version", "clipax_json"
 
 
 def _escape(name: str) -> str:
@@ -26,6 +27,73 @@ def _renamed(dataset: xr.Dataset, function: Any) -> xr.Dataset:
     return dataset.rename({old: new for old, new in names.items() if old != new})
 
 
+def _fits(value: Any) -> bool:
+    """Whether netCDF has a type for an attribute."""
+    if isinstance(value, list | tuple):
+        kinds = {isinstance(x, str) for x in value}
+        return len(kinds) == 1 and all(_fits(x) and not np.ndim(x) for x in value)
+    if isinstance(value, str):
+        return not re.search("[\0\ud800-\udfff]", value)
+    array = np.asarray(value)
+    return array.dtype.kind in "iufS" and array.ndim <= 1
+
+
+def _dumps(subject: str, value: Any) -> str:
+    def plain(x: Any) -> Any:
+        if not hasattr(x, "tolist"):
+            raise TypeError
+        return x.tolist()
+
+    try:
+        return json.dumps(value, default=plain)
+    except (TypeError, ValueError, RecursionError):
+        raise TypeError(
+            f"{subject} holds {value!r}, which a file cannot. Use text, numbers, flags, None, or "
+            "lists and dicts of these."
+        ) from None
+
+
+def _encode(dataset: xr.Dataset) -> xr.Dataset:
+    """With JSON text for what netCDF has no type for, and the lowest version that can hold it."""
+
+    def attributes(attrs: dict[Any, Any], *also: str) -> dict[Any, Any]:
+        odd = {k: _dumps(f"The attribute {k!r}", x) for k, x in attrs.items() if not _fits(x)}
+        return attrs | odd | ({_JSON: json.dumps([*odd, *also])} if odd or also else {})
+
+    def variable(name: Any, x: xr.Variable) -> xr.Variable:
+        if x.dtype != object or all(isinstance(item, str) for item in x.values.flat):
+            return xr.Variable(x.dims, x.data, attributes(x.attrs))
+        texts = np.array([_dumps(repr(name), item) for item in x.values.flat], object)
+        return xr.Variable(x.dims, texts.reshape(x.shape), attributes(x.attrs, ""))
+
+    out = _rebuilt(dataset, variable, attributes(dataset.attrs))
+    new = any(_JSON in x.attrs for x in (out, *out.variables.values()))
+    return _renamed(out, _escape).assign_attrs({_VERSION: 2 if new else 1})
+
+
+def _decode(stored: xr.Dataset) -> xr.Dataset:
+    def attributes(attrs: dict[Any, Any]) -> dict[Any, Any]:
+        odd = json.loads(attrs.get(_JSON, "[]"))
+        return {k: json.loads(x) if k in odd else x for k, x in attrs.items() if k != _JSON}
+
+    def variable(name: Any, x: xr.Variable) -> xr.Variable:
+        values = x.values
+        if "" in json.loads(x.attrs.get(_JSON, "[]")):
+            values = np.asarray(np.frompyfunc(json.loads, 1, 1)(values), object)
+        elif x.dtype.kind == "f" and lost is not None and set(lost.dims) <= set(x.dims):
+            # Files of the first release do not mark the NaNs that runs made.
+            _missing.mark_failed(values, (lost == 1).set_dims(x.sizes).values)
+        return xr.Variable(x.dims, values, attributes(x.attrs))
+
+    lost = stored.variables.get("diverged")
+    return _renamed(_rebuilt(stored, variable, attributes(stored.attrs)), unquote)
+
+
+def _rebuilt(dataset: xr.Dataset, function: Any, attrs: dict[Any, Any]) -> xr.Dataset:
+    coords = {name: function(name, x.variable) for name, x in dataset.coords.items()}
+    return xr.Dataset({k: function(k, x.variable) for k, x in dataset.items()}, coords, attrs)
+
+
 def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Writes a result as netCDF. A file already at `path` is replaced only once the new is whole.
 
@@ -36,6 +104,7 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     Raises:
         MemoryError: If there is no room for the file in memory, where it is first put together.
         OSError: If the file cannot be written.
+        TypeError: If an attribute is not text, a number, a flag, None, or a list or dict of these.
 
     Examples:
         >>> import tempfile
@@ -59,10 +128,10 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
             f"result takes {_machine.human_bytes(result.nbytes)}, and saving needs as much again, "
             f"but {_machine.human_bytes(free)} is free. Save it in pieces, as in .isel(seed=[0, 1])."
         )
-    stored = _renamed(result.drop_encoding(), _escape).assign_attrs({_VERSION: FORMAT_VERSION})
+    stored = _encode(result)
     # Checksums let `load` notice a damaged number, not only a damaged structure.
     numeric = [n for n, x in stored.items() if x.ndim and x.size and x.dtype.kind in "biuf"]
-    encoding = {name: {"fletcher32": True} for name in numeric}
+    encoding = {name: {"fletcher32": True, "_FillValue": None} for name in numeric}
     # A write that fails under HDF5, as on a full disk, can crash Python and so lose the result.
     stored.to_netcdf(image := io.BytesIO(), engine="h5netcdf", encoding=encoding)
     with _files.replacing(path) as scratch:
@@ -96,7 +165,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
             version = stored.attrs.pop(_VERSION, None)
             known = isinstance(version, int | np.integer)
             if known and version <= FORMAT_VERSION:
-                return _renamed(stored.load(), unquote).drop_encoding()
+                return _decode(stored.load())
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise ValueError(
             f"{path} is truncated or damaged ({error}). Copy it again, or run the sweep again."

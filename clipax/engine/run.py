@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from chex import PRNGKey
 
+from clipax import _checks
 from clipax.engine.backends import whole
 from clipax.engine.spec import optimizers
 from clipax.engine.spec.length import Timeline, check_length
@@ -109,7 +110,7 @@ def run(
     if optimizers.needs_key(optimizer):
         optimizers.check_call("optimizer", optimizer, ["key"])
     else:
-        optimizers.as_transformation(optimizer, "optimizer")
+        _checks.transformation("optimizer", optimizer)
     checked = optimizers.check_optimizer(None, optimizer, (), evaluate)
     setup = Setup(problem, sampling, checked, check_metrics(metrics))
     structure: Any

@@ -1,1 +1,1 @@
-"""The norm and the projection, the optax transforms, and their statistics."""
+"""The norm and the projection, the optax transforms built on them, and their statistics."""

@@ -13,23 +13,31 @@ def takes_part(leaf: Any) -> bool:
     """True of float and complex leaves with entries. The rest pass through every transform."""
     if not isinstance(leaf, float | complex) and not hasattr(leaf, "dtype"):
         return False
-    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.inexact) and np.size(leaf) > 0
+    inexact = jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.inexact)
+    return inexact and 0 not in getattr(leaf, "shape", ())
+
+
+def _dtype(leaf: Any) -> np.dtype:
+    """Of a number, an array, or just the shape of one."""
+    return jax.dtypes.canonicalize_dtype(getattr(leaf, "dtype", type(leaf)))
 
 
 def vector(tree: Any) -> list[jax.Array]:
-    """The leaves that take part."""
-    return [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree) if takes_part(leaf)]
+    """The leaves that take part, in their common precision."""
+    dtype = precision(tree)
+    return [widen(jnp.asarray(leaf), dtype) for leaf in jax.tree.leaves(tree) if takes_part(leaf)]
 
 
 def precision(tree: Any) -> np.dtype:
     """The real dtype to compute in: float64 if a leaf has double precision, else float32."""
-    double = any(jnp.finfo(leaf.dtype).bits > 32 for leaf in vector(tree))
+    dtypes = map(_dtype, filter(takes_part, jax.tree.leaves(tree)))
+    double = any(jnp.finfo(dtype).bits > 32 for dtype in dtypes)
     return np.dtype("float64" if double else "float32")
 
 
 def dtype_for(leaf: Any, dtype: DTypeLike) -> np.dtype:
     """`dtype`, made complex if the leaf is."""
-    if jnp.iscomplexobj(leaf):
+    if jnp.issubdtype(_dtype(leaf), jnp.complexfloating):
         return np.dtype("complex128" if jnp.finfo(dtype).bits > 32 else "complex64")
     return jnp.dtype(dtype)
 

@@ -12,7 +12,8 @@ class ClipStats(NamedTuple):
     Attributes:
         norm: The last norm before clipping: of the gradient or, with momentum, of the mix.
         max_norm: The last threshold.
-        num_clipped: How many updates were finite and above their threshold.
+        num_clipped: How many updates were finite and above their threshold, and so were clipped,
+            or skipped by `skip_spikes`.
         num_nonfinite: How many updates held a NaN or an inf.
     """
 
@@ -20,6 +21,11 @@ class ClipStats(NamedTuple):
     max_norm: jax.Array
     num_clipped: jax.Array
     num_nonfinite: jax.Array
+
+
+def find_stats(opt_state: optax.OptState) -> list[tuple[jax.tree_util.KeyPath, ClipStats]]:
+    nodes = jax.tree.leaves_with_path(opt_state, is_leaf=lambda x: isinstance(x, ClipStats))
+    return [(path, node) for path, node in nodes if isinstance(node, ClipStats)]
 
 
 def clip_stats(opt_state: optax.OptState) -> ClipStats:
@@ -44,15 +50,19 @@ def clip_stats(opt_state: optax.OptState) -> ClipStats:
         >>> float(stats.norm), int(stats.num_clipped)
         (5.0, 1)
     """
-    nodes = jax.tree.leaves_with_path(opt_state, is_leaf=lambda x: isinstance(x, ClipStats))
-    found = [(path, node) for path, node in nodes if isinstance(node, ClipStats)]
+    found = find_stats(opt_state)
     if not found:
         raise ValueError(
-            f"opt_state, a {type(opt_state).__name__}, holds no clipax state. Pass the state of an "
-            "optimizer that contains a clipax transform, such as clip_by_global_norm_per_step."
+            f"opt_state, a {type(opt_state).__name__}, holds no clipax state with statistics. Pass the "
+            "state of an optimizer that contains a transform such as clip_by_global_norm_per_step."
         )
     if len(found) > 1:
-        calls = [f"clip_stats(opt_state{jax.tree_util.keystr(path[:-1])})" for path, _ in found]
+        # A wrapper's state holds others too, so there the statistics themselves are named.
+        paths = [
+            path if sum(x[: len(path) - 1] == path[:-1] for x, _ in found) > 1 else path[:-1]
+            for path, _ in found
+        ]
+        calls = [f"clip_stats(opt_state{jax.tree_util.keystr(path)})" for path in paths]
         raise ValueError(
             f"opt_state holds {len(found)} clipax states. Choose one: {' or '.join(calls)}."
         )

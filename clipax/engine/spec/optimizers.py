@@ -9,6 +9,8 @@ import jax
 import optax
 from chex import ArrayTree, Numeric, PRNGKey
 
+from clipax import _checks
+
 Point: TypeAlias = Mapping[str, Numeric]  # an optimizer's numbers in one trial
 Evaluate: TypeAlias = Callable[[optax.OptState, ArrayTree], ArrayTree] | Literal["average"]
 
@@ -35,17 +37,6 @@ def check_call(subject: str, function: Any, names: Collection[str]) -> None:
         ) from None
 
 
-def as_transformation(value: Any, subject: str) -> optax.GradientTransformationExtraArgs:
-    if isinstance(value, optax.MultiSteps):
-        value = optax.GradientTransformationExtraArgs(value.init, value.update)
-    if not isinstance(value, optax.GradientTransformation):
-        raise TypeError(
-            f"{subject} must be an optax transformation, got {value!r}. Use one such as "
-            "clipax.clipped_sgd(0.1, 1.0) or optax.adam(1e-3)."
-        )
-    return optax.with_extra_args_support(value)
-
-
 @dataclasses.dataclass(frozen=True)
 class Optimizer:
     name: str | None  # None unless it came in a dict
@@ -60,7 +51,7 @@ class Optimizer:
 
     def build(self, point: Point, key: PRNGKey) -> optax.GradientTransformationExtraArgs:
         if not callable(self.source):
-            return as_transformation(self.source, self.subject)
+            return _checks.transformation(self.subject, self.source)
         try:
             # No epoch has the number 0, so this key is used for nothing else.
             made = self.source(
@@ -73,7 +64,7 @@ class Optimizer:
                 "step * schedule(k)`, or pass a dict with an optimizer for each value. "
                 f"JAX reports: {str(error).splitlines()[0]}"
             ) from error
-        return as_transformation(made, f"The result of {self.subject}")
+        return _checks.transformation(f"The result of {self.subject}", made)
 
 
 def needs_key(source: Any) -> bool:
@@ -91,7 +82,7 @@ def check_optimizer(
     names = tuple(taken(source, grid_names))
     optimizer = Optimizer(name, source, names, needs_key(source) and "key" not in names, evaluate)
     if not callable(source):
-        as_transformation(source, optimizer.subject)
+        _checks.transformation(optimizer.subject, source)
     return optimizer
 
 

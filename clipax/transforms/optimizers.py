@@ -1,0 +1,135 @@
+"""Whole optimizers: a clipped direction, and a step along it."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+from jax.typing import DTypeLike
+
+from clipax import _checks
+from clipax.transforms import leaves
+from clipax.transforms.clipping import ClippedMomentumState, ClipState, clip_by_global_norm_per_step
+from clipax.transforms.momentum import scale_by_clipped_momentum
+from clipax.transforms.shards import AxisName
+from clipax.transforms.watch import MaxNorm, value_at
+
+
+def _scale_by_learning_rate(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
+    """Like optax's, but it keeps each leaf's dtype and lets integer and float0 leaves pass."""
+    if not callable(learning_rate):
+        remedy = "Pass a finite number or a schedule."
+        _checks.real("learning_rate", learning_rate, math.isfinite, remedy)
+
+    def init(params: optax.Params) -> optax.ScaleByScheduleState:
+        return optax.ScaleByScheduleState(jnp.zeros((), jnp.int32))
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        dtype = leaves.precision(updates)
+        step = -value_at(learning_rate, state.count, dtype, "learning_rate")
+        updates = leaves.map_taking_part(
+            lambda d: step.astype(leaves.dtype_for(d, dtype)) * leaves.widen(d, dtype), updates
+        )
+        return updates, optax.ScaleByScheduleState(optax.safe_increment(state.count))
+
+    return optax.GradientTransformation(init, update)
+
+
+def _descend(
+    name: str,
+    direction: optax.GradientTransformation,
+    kind: type,
+    learning_rate: optax.ScalarOrSchedule,
+) -> optax.GradientTransformationExtraArgs:
+    chain = optax.chain(direction, _scale_by_learning_rate(learning_rate))
+
+    def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
+        pair = isinstance(state, tuple | list) and len(state) == 2
+        _checks.state(state, pair and isinstance(state[0], kind), name)
+        return chain.update(updates, state, params)
+
+    return optax.GradientTransformationExtraArgs(chain.init, update)
+
+
+def clipped_sgd(
+    learning_rate: optax.ScalarOrSchedule,
+    max_norm: MaxNorm,
+    *,
+    skip_nonfinite: bool = False,
+    axis_name: AxisName = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Clipped stochastic gradient descent: x_{k+1} = x_k - α_k·clip(g_k).
+
+    Args:
+        learning_rate: The step size α_k: a number, a traced scalar or a schedule.
+        max_norm: The threshold, as for `clip_by_global_norm_per_step`.
+        skip_nonfinite: Whether a gradient with a NaN or inf gives a zero update.
+            Around it, `optax.MultiSteps` needs `should_skip_update_fn=optax.skip_not_finite`.
+        axis_name: Inside `shard_map` or `pmap`, the axis or axes over which leaves are split; see
+            `global_norm`.
+
+    Returns:
+        An optax optimizer.
+
+    Examples:
+        >>> optimizer = clipax.clipped_sgd(learning_rate=0.5, max_norm=1.0)
+        >>> update, _ = optimizer.update(8.0, optimizer.init(0.0))
+        >>> float(update)
+        -0.5
+    """
+    clip = clip_by_global_norm_per_step(
+        max_norm, skip_nonfinite=skip_nonfinite, axis_name=axis_name
+    )
+    return _descend("clipped_sgd", clip, ClipState, learning_rate)
+
+
+def clipped_heavy_ball(
+    learning_rate: optax.ScalarOrSchedule,
+    max_norm: MaxNorm,
+    momentum: optax.ScalarOrSchedule = 0.9,
+    *,
+    accumulator_dtype: DTypeLike | None = None,
+    skip_nonfinite: bool = False,
+    axis_name: AxisName = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Clipped stochastic heavy ball: x_{k+1} = x_k - α_k·d_k, d_k from `scale_by_clipped_momentum`.
+
+    `max_norm=inf` and `momentum=0` turn the two parts off, so SGD, heavy ball and their clipped
+    forms are four points of one grid.
+
+    Args:
+        learning_rate: The step size α_k: a number, a traced scalar or a schedule. Coming from
+            `optax.sgd` with momentum, divide its learning rate by 1 - momentum.
+        max_norm: The threshold, as for `clip_by_global_norm_per_step`.
+        momentum: The weight on the past, in [0, 1).
+        accumulator_dtype: The dtype of the stored direction; by default at least float32.
+        skip_nonfinite: Whether a gradient with a NaN or inf gives a zero update and is forgotten.
+            Around it, `optax.MultiSteps` needs `should_skip_update_fn=optax.skip_not_finite`.
+        axis_name: Inside `shard_map` or `pmap`, the axis or axes over which leaves are split; see
+            `global_norm`.
+
+    Returns:
+        An optax optimizer.
+
+    Examples:
+        >>> optimizer = clipax.clipped_heavy_ball(0.1, max_norm=1.0, momentum=0.5)
+        >>> x = jnp.array(5.0)
+        >>> state = optimizer.init(x)
+        >>> for _ in range(10):
+        ...     update, state = optimizer.update(x**3, state)
+        ...     x = optax.apply_updates(x, update)
+        >>> round(float(x), 3)
+        4.0
+
+    References:
+        Mai and Johansson (ICML 2021), Stability and Convergence of Stochastic Gradient Clipping:
+        Beyond Lipschitz Continuity and Smoothness.
+    """
+    direction = scale_by_clipped_momentum(
+        max_norm,
+        momentum,
+        accumulator_dtype=accumulator_dtype,
+        skip_nonfinite=skip_nonfinite,
+        axis_name=axis_name,
+    )
+    return _descend("clipped_heavy_ball", direction, ClippedMomentumState, learning_rate)

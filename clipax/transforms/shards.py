@@ -1,0 +1,58 @@
+"""Sums over arrays that are split along named axes, and the types that `shard_map` gives them."""
+
+import functools
+import operator
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+AxisName: TypeAlias = Hashable | Sequence[Hashable] | None
+Axes: TypeAlias = tuple[Hashable, ...]
+
+
+def check_axes(axis_name: AxisName) -> Axes:
+    listed = isinstance(axis_name, tuple | list)
+    axes = () if axis_name is None else tuple(axis_name) if listed else (axis_name,)  # type: ignore[arg-type]
+    named = all(isinstance(x, Hashable) and not isinstance(x, int | float | None) for x in axes)
+    if not named or len(set(axes)) < len(axes):
+        raise TypeError(
+            f"axis_name must name distinct axes, got {axis_name!r}. Pass a name of shard_map or "
+            "pmap, such as 'model', or a tuple of them."
+        )
+    return axes
+
+
+def varying(tree: Any) -> frozenset[Hashable]:
+    """The axes along which `shard_map`'s types say that some leaf differs between shards."""
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
+    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in arrays))
+
+
+def vary(tree: Any, axes: frozenset[Hashable]) -> Any:
+    """The same values, typed as differing along those axes too, as a loop's carry may need."""
+
+    def cast(x: Any) -> Any:
+        missing = tuple(sorted(axes - varying(x), key=str))
+        return lax.pcast(x, missing, to="varying") if missing else x
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def total(terms: Sequence[Any], axes: Axes) -> Any:
+    """The sum of each leaf's term over all leaves and shards, in one collective."""
+    try:
+        indices = {axis: lax.axis_index(axis) for axis in axes}
+    except NameError as error:
+        raise ValueError(
+            f"axis_name is {axes if axes[1:] else axes[0]!r}, but this is not inside a shard_map or "
+            "pmap with that axis. Leave it out under plain jit, which sums over shards by itself."
+        ) from error
+    for axis, index in indices.items():
+        # Where there are types, an index has one. A term without it is the same on every shard.
+        if axis in varying(index):
+            terms = [x if axis in varying(x) else jnp.where(index == 0, x, 0) for x in terms]
+    local = functools.reduce(operator.add, terms)
+    return lax.psum(local, axes) if axes else local
