@@ -2,7 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: figures test lint docs notebooks benchmarks
+# The extra for this machine's accelerator, if it has one, so that the benchmarks run on it.
+ACCELERATOR ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo cuda || \
+	{ grep -qs 0x1ae0 /sys/bus/pci/devices/*/vendor && ls /dev/accel0 /dev/vfio/[0-9]* 2>/dev/null | grep -q . && echo tpu; })
+# The compiler's plug-in lies beside the environment's packages, where only gpu-check finds it.
+PLUGIN = $(VENV)/cuda-$(shell $(BIN)/python -c "import importlib.metadata as m; print(m.version('jax'))")
+# uv installs in seconds what takes pip minutes, but it does not read pip's settings.
+install = $(BIN)/uv pip install --quiet --python $(BIN)/python $(1) || $(BIN)/pip install --quiet $(1)
+
+.PHONY: figures test lint docs notebooks benchmarks gpu-check
 
 figures: $(VENV)/.base
 	$(BIN)/clipax reproduce phase-retrieval --out figures
@@ -22,17 +30,30 @@ notebooks: $(VENV)/.test
 	$(BIN)/python docs/notebooks/execute.py
 
 benchmarks: $(VENV)/.bench
-	for name in sweeps transforms thresholds edge_cases cold_start scaling; do \
-		$(BIN)/python benchmarks/$$name.py || exit 1; \
+	for name in sweeps experiments waiting transforms thresholds edge_cases cold_start scaling; do \
+		XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 
-$(BIN)/pip:
-	$(PYTHON) -m venv $(VENV)
+gpu-check: $(VENV)/.base
+	plugin=$(PLUGIN); version=$${plugin##*-}; \
+	wheels="jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version"; \
+	command -v ptxas >/dev/null || wheels="$$wheels nvidia-cuda-nvcc==13.* nvidia-nvvm==13.*"; \
+	test -d $$plugin || $(call install,--no-deps --target $$plugin $$wheels) || exit 1; \
+	PATH="$$PATH:$$plugin/nvidia/cu13/bin" PYTHONPATH=$$plugin JAX_PLATFORMS=cpu \
+		$(BIN)/python benchmarks/gpu_check.py
 
-$(VENV)/.base: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --disable-pip-version-check uv
+
+$(VENV)/.base: pyproject.toml | $(BIN)/uv
+	$(call install,--editable .)
 	touch $@
 
-$(VENV)/.test $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
+$(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/uv
+	$(call install,--editable '.[$*]')
+	touch $@
+
+$(VENV)/.bench: pyproject.toml | $(BIN)/uv
+	$(BIN)/pip install --quiet --editable '.[bench]' $(foreach extra,$(ACCELERATOR),--editable '.[$(extra)]')
 	touch $@

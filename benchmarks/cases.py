@@ -1,12 +1,15 @@
 """The workloads of the sweep benchmark, each through `clipax.sweep` and as the plain idiom."""
 
+import concurrent.futures
 import dataclasses
 import itertools
+import os
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from common import has_avx512
 
 import clipax
 from clipax import problems, schedules
@@ -106,8 +109,12 @@ class Case:
 
         return call
 
-    def with_plain_idiom(self):
-        """`jit(vmap(vmap(scan)))`. Its data is made beforehand and its results stay on device."""
+    def idiom(self, tuned=False, with_data=False):
+        """`vmap(vmap(scan))`, and its arguments: the grid, and then what each seed has.
+
+        Tuned, it gathers an epoch's examples ahead and unrolls its steps. With `with_data` it also
+        draws its instances, as a sweep does.
+        """
         loss = mlp_loss if self.mlp else phase_loss
         shape = (-(-self.m // self.batch_size), *([self.batch_size] * (self.batch_size > 1)))
 
@@ -117,47 +124,96 @@ class Case:
         def run(point, data, start, key):
             optimizer = (adam if self.adam else optax_heavy_ball)(*point)
 
-            def step(carry, index):
+            def step(carry, given):
                 params, state = carry
-                gradient = jax.grad(mean_loss)(params, (data[0][index], data[1][index]))
-                updates, state = optimizer.update(gradient, state, params)
+                examples = given if tuned else (data[0][given], data[1][given])
+                updates, state = optimizer.update(
+                    jax.grad(mean_loss)(params, examples), state, params
+                )
                 return (optax.apply_updates(params, updates), state), None
 
             def epoch(carry, key):
-                carry, _ = jax.lax.scan(step, carry, jax.random.randint(key, shape, 0, self.m))
+                rows = jax.random.randint(key, shape, 0, self.m)
+                given = (data[0][rows], data[1][rows]) if tuned else rows
+                carry, _ = jax.lax.scan(step, carry, given, unroll=10 if tuned else 1)
                 return carry, mean_loss(carry[0], data)
 
             keys = jax.random.split(key, self.epochs)
             (params, _), losses = jax.lax.scan(epoch, (start, optimizer.init(start)), keys)
             return params, jnp.append(mean_loss(start, data), losses)
 
+        def seed(points, own):
+            data, start, key = (*draw_instance(own, self.m, self.n), own) if with_data else own
+            return jax.vmap(run, (0, None, None, None))(points, data or shared, start, key)
+
         keys = jax.random.split(jax.random.key(0), self.seeds)
-        if self.mlp:
-            data, starts = self.mlp_data(), jax.vmap(mlp_init)(keys)
+        shared = self.mlp_data() if self.mlp else None
+        if with_data:
+            each = keys
+        elif self.mlp:
+            each = None, jax.vmap(mlp_init)(keys), keys
         else:
             *data, starts = map(jnp.asarray, self.instances())
-        over_grid = jax.vmap(run, (0, None, None, None))
-        program = jax.jit(jax.vmap(over_grid, (None, None if self.mlp else 0, 0, 0)))
-        points = tuple(jnp.asarray(self.points.T))
-        return lambda: program(points, data, starts, keys)[1].reshape(-1, self.epochs + 1)
+            each = data, starts, keys
+        return jax.vmap(seed, (None, 0)), (tuple(self.points.T), each)
+
+    def with_plain_idiom(self, tuned=False):
+        """Its data is made beforehand. Tuned, it gives each CPU core a share of the seeds."""
+        function, (points, each) = self.idiom(tuned)
+        cores = min(os.cpu_count(), self.seeds) if tuned and jax.default_backend() == "cpu" else 1
+        program, pool = jax.jit(function), concurrent.futures.ThreadPoolExecutor(cores)
+        shares = [jax.tree.map(lambda x, i=i: x[i::cores], each) for i in range(cores)]
+
+        def call():
+            parts = pool.map(lambda share: np.asarray(program(points, share)[1]), shares)
+            return np.concatenate(list(parts)).reshape(-1, self.epochs + 1)
+
+        return call
 
 
-PAPER = Case("the paper's grid: 90 points, 30 seeds", 4, epochs=500, full_grid=True)
+def draw_instance(key, m, n, condition=10):
+    """Phase retrieval's data and start, as one writes them with JAX alone."""
+    keys = jax.random.split(key, 5)
+    a = jax.random.normal(keys[0], (m, n)) * jnp.linspace(1 / condition, 1, n)
+    solution = jax.random.normal(keys[1], (n,))
+    failures = 5 * jax.random.normal(keys[2], (m,)) * jax.random.bernoulli(keys[3], 0.1, (m,))
+    b = (a @ solution / jnp.linalg.norm(solution)) ** 2 + failures
+    return (a, b), jax.random.normal(keys[4], (n,))
+
+
+def stream_loss(x, noise):
+    return x @ x / 2 + noise @ x
+
+
+def stream_sample(key):
+    return jax.random.cauchy(key, (10,))
+
+
+def stream():
+    """A quadratic in 10 unknowns under Cauchy noise."""
+    return problems.from_sampler(
+        stream_loss, stream_sample, np.ones(10), objective=lambda x: x @ x / 2
+    )
+
+
+PAPER = Case(
+    "the paper's grid: 90 points, 30 seeds", 7 if has_avx512() else 5, epochs=500, full_grid=True
+)
 OTHERS = [
-    Case("15 points, 30 seeds", 1.5),
-    Case("5 points, 20 seeds", 1.5, steps=5, seeds=20, epochs=100),
-    Case("10 points, 25 seeds, m = 100, n = 10", 1.5, 10, 25, epochs=500, m=100, n=10),
-    Case("8 points, 20 seeds, m = 2,000, n = 200", 1.5, 8, 20, epochs=10, m=2000, n=200),
-    Case("one run", 0.95, steps=1, seeds=1, epochs=10_000),
-    Case("one run, n = 5", 0.95, steps=1, seeds=1, epochs=10_000, n=5),
-    Case("one run, n = 500", 0.95, steps=1, seeds=1, epochs=2000, n=500),
-    Case("n = 5", 0.95, epochs=100, n=5),
-    Case("n = 500, 10 seeds", 0.95, seeds=10, epochs=15, n=500),
-    Case("n = 5,000, 4 seeds, 6 epochs", 0.95, seeds=4, epochs=6, n=5000),
-    Case("n = 5,000, 4 seeds, 30 epochs", 0.95, seeds=4, epochs=30, n=5000),
-    Case("batches of 32", 0.95, epochs=300, batch_size=32),
-    Case("Adam", 0.95, epochs=30, adam=True),
-    Case("Adam, 90 points", 0.95, epochs=10, adam=True, full_grid=True),
-    Case("MLP 10-32-1, 10 seeds", 0.95, seeds=10, epochs=15, mlp=True),
-    Case("MLP 10-32-1, 10 seeds, batches of 32", 0.95, seeds=10, batch_size=32, mlp=True),
+    Case("15 points, 30 seeds", 2.5),
+    Case("5 points, 20 seeds", 2.5, steps=5, seeds=20, epochs=100),
+    Case("10 points, 25 seeds, m = 100, n = 10", 2.5, 10, 25, epochs=500, m=100, n=10),
+    Case("8 points, 20 seeds, m = 2,000, n = 200", 2.5, 8, 20, epochs=10, m=2000, n=200),
+    Case("Adam, 90 points", 2.5, epochs=10, adam=True, full_grid=True),
+    Case("Adam", 1, epochs=30, adam=True),
+    Case("one run", 1, steps=1, seeds=1, epochs=10_000),
+    Case("one run, n = 5", 1, steps=1, seeds=1, epochs=10_000, n=5),
+    Case("one run, n = 500", 1, steps=1, seeds=1, epochs=2000, n=500),
+    Case("n = 5", 1, epochs=100, n=5),
+    Case("n = 500, 10 seeds", 1, seeds=10, epochs=15, n=500),
+    Case("n = 5,000, 4 seeds, 6 epochs", 1, seeds=4, epochs=6, n=5000),
+    Case("n = 5,000, 4 seeds, 30 epochs", 1, seeds=4, epochs=30, n=5000),
+    Case("batches of 32", 1, epochs=300, batch_size=32),
+    Case("MLP 10-32-1, 10 seeds", 1, seeds=10, epochs=15, mlp=True),
+    Case("MLP 10-32-1, 10 seeds, batches of 32", 1, seeds=10, batch_size=32, mlp=True),
 ]

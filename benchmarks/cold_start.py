@@ -9,7 +9,7 @@ began = time.perf_counter()
 from common import describe_machine, header, row  # noqa: E402
 
 from clipax import cli  # noqa: E402
-from clipax.engine import driver, sweep  # noqa: E402
+from clipax.engine import sweep  # noqa: E402
 from clipax.experiments import phase_retrieval  # noqa: E402, F401
 
 spent = collections.Counter({"import": time.perf_counter() - began})
@@ -27,9 +27,9 @@ def clock(owner, name, part):
     setattr(owner, name, timed)
 
 
-clock(sweep, "profile", "trace and compile")
-clock(sweep, "compile_program", "trace and compile")
-clock(driver.Driver, "run", "steps")
+clock(sweep.tracing, "trace", "trace and compile")
+clock(sweep.Schedule, "jobs", "trace and compile")
+clock(sweep.Driver, "run", "steps")
 with tempfile.TemporaryDirectory() as folder:
     assert cli.main(["reproduce", "phase-retrieval", "--out", folder]) == 0
 total = time.perf_counter() - began

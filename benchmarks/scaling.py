@@ -6,17 +6,16 @@ python benchmarks/scaling.py [--epochs 500] [--only NAME ...]
 import argparse
 import json
 import resource
-import subprocess
 import sys
 import tempfile
 import time
 
 import numpy as np
 from cases import heavy_ball
-from clipax.engine.checkpoint import Checkpoint
-from common import describe_machine, header, row, timed
+from common import describe_in_child, header, in_child, row, timed
 
 import clipax
+from clipax.engine.checkpoints.store import Checkpoint
 
 
 def measure(epochs, seeds=30, steps=15, m=500, checkpoint=False):
@@ -55,17 +54,13 @@ def main():
         "10 × m": {"m": 5000},
         "100,080 short runs": {"seeds": 1112, "epochs": 5},
     }
-    describe_machine()
+    describe_in_child()
     header("sweep", "runs", "warm time, s", "peak memory, MB", "result, MB", "saving, s")
     for name, changes in rows.items():
         if not args.only or any(word in name for word in args.only):
-            child = [
-                sys.executable,
-                __file__,
-                "--child",
-                json.dumps({"epochs": args.epochs, **changes}),
-            ]
-            seconds, peak, size, runs, saving = json.loads(subprocess.check_output(child))
+            seconds, peak, size, runs, saving = in_child(
+                __file__, {"epochs": args.epochs, **changes}
+            )
             cells = f"{runs:,}", f"{seconds:.1f}", f"{peak / 1e6:,.0f}", f"{size / 1e6:,.0f}"
             row(name, *cells, f"{saving:.1f}" if saving else "")
 

@@ -1,6 +1,6 @@
-"""`clipax.sweep` against the plain idiom, NumPy, numba and PyTorch, on JAX's default device.
+"""`clipax.sweep` against plain JAX, NumPy, numba and PyTorch, on JAX's default device.
 
-python benchmarks/sweeps.py [--parts paper peers shapes] [--repeats 3]
+python benchmarks/sweeps.py [--parts paper peers shapes] [--repeats 3] [--only WORD ...]
 """
 
 import argparse
@@ -13,22 +13,21 @@ from common import alternate, describe_machine, header, row
 
 def compare(case, rivals, repeats):
     found = alternate({"clipax": case.with_clipax(), **rivals}, repeats)
-    first, warm, _ = found["clipax"]
+    _, warm, _ = found["clipax"]
     for name, (_, _, losses) in found.items():
         # At least a tenth of the runs must really have been optimized.
         progress = np.nan_to_num(np.asarray(losses[:, -1] / losses[:, 0]), nan=np.inf)
         assert np.quantile(progress, 0.1, method="lower") < 0.9, f"{name} did not optimize"
-    for name in rivals:
-        their_first, their_warm, _ = found[name]
-        row(
-            case.name,
-            name,
-            f"{warm / case.run_steps * 1e9:,.0f}",
-            f"{their_warm / case.run_steps * 1e9:,.0f}",
-            f"{their_warm / warm:.2f}",
-            case.target if name == "plain idiom" else "",
-            f"{max(first - warm, 0):.1f} / {max(their_first - their_warm, 0):.1f}",
-        )
+    first_rival, *_ = rivals
+    compiling = (max(found[name][0] - found[name][1], 0) for name in ("clipax", first_rival))
+    ratios = (f"{found[name][1] / warm:.2f}" for name in rivals)
+    row(
+        case.name,
+        f"{warm / case.run_steps * 1e9:,.0f}",
+        *ratios,
+        case.target,
+        " / ".join(f"{x:.1f}" for x in compiling),
+    )
 
 
 def main():
@@ -36,21 +35,23 @@ def main():
     parts = ["paper", "peers", "shapes"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--only", nargs="+", help="words, of which a row's name must contain one")
     args = parser.parse_args()
 
     describe_machine(*(("numpy", "numba", "torch") if "peers" in args.parts else ()))
-    header("work", "rival", "clipax, ns", "rival, ns", "speed-up", "target", "compile, s")
-    if "paper" in args.parts:
-        compare(PAPER, {"plain idiom": PAPER.with_plain_idiom()}, args.repeats)
+    header("work", "clipax, ns", "over plain JAX", "over tuned JAX", "target", "compile, s")
+    for case in [PAPER] * ("paper" in args.parts) + OTHERS * ("shapes" in args.parts):
+        if not args.only or any(word in case.name for word in args.only):
+            rivals = {"plain": case.with_plain_idiom(), "tuned": case.with_plain_idiom(tuned=True)}
+            compare(case, rivals, args.repeats)
     if "peers" in args.parts:
         import peers
 
-        case = dataclasses.replace(PAPER, name="the paper's grid, 20 epochs", epochs=20)
+        print()
+        header("work", "clipax, ns", "over NumPy", "over numba", "over PyTorch", "", "compile, s")
+        case = dataclasses.replace(PAPER, name="the paper's grid, 20 epochs", target="", epochs=20)
         makers = {"NumPy": peers.with_numpy, "numba": peers.with_numba, "PyTorch": peers.with_torch}
         compare(case, {name: make(case) for name, make in makers.items()}, args.repeats)
-    if "shapes" in args.parts:
-        for case in OTHERS:
-            compare(case, {"plain idiom": case.with_plain_idiom()}, args.repeats)
 
 
 if __name__ == "__main__":

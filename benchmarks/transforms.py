@@ -13,7 +13,10 @@ import clipax
 from clipax.problems.resnet import ResNet18
 
 CLIP = optax.clip_by_global_norm(1.0)
+ADAMW = optax.adamw(1e-3)
 PAIRS = {
+    "clip_by_global_norm": (clipax.clip_by_global_norm(1.0), CLIP, 1.1),
+    "skip_spikes(adamw)": (clipax.skip_spikes(ADAMW, 1e4), optax.chain(CLIP, ADAMW), 1.2),
     "clip_by_global_norm_per_step": (clipax.clip_by_global_norm_per_step(1.0), CLIP, 1.15),
     "clipped_heavy_ball": (
         clipax.clipped_heavy_ball(0.1, 0.05),

@@ -11,6 +11,9 @@ import pytest
 import xarray as xr
 
 import clipax
+from clipax.engine.spec.trials import check_spec
+from clipax.engine.step import jaxprs, tracing
+from clipax.engine.sweep import arguments
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
@@ -51,12 +54,32 @@ def scan_updates(transform, gradients):
     return jax.lax.scan(step, transform.init(first), gradients)[1]
 
 
+_OTHER_PLATFORMS = jaxprs.Rule(
+    lambda eqn: bool(eqn.params.get("branches_platforms")),
+    lambda eqn, arrays: jaxprs.evaluate(
+        eqn.params["branches"][-1], arrays[1:], _OTHER_PLATFORMS.apply
+    ),
+)
+
+
+def as_on_an_accelerator(function):
+    """The function, jitted, with the default branch of each `platform_dependent`."""
+    return jax.jit(_OTHER_PLATFORMS.over(function))
+
+
 def heavy_ball(step, max_norm=10.0, momentum=0.9):
     return clipax.clipped_heavy_ball(clipax.schedules.power_decay(step), max_norm, momentum)
 
 
 def sweep(*args, **kwargs):
     return clipax.sweep(*args, **{"progress": False, **kwargs})
+
+
+def traced(*args, **kwargs):
+    """The traced step of each group of a sweep."""
+    given = arguments(*args, **kwargs)
+    outside = ("progress", "devices", "checkpoint", "memory_budget")
+    return tracing.trace(check_spec(**{k: x for k, x in given.items() if k not in outside}))
 
 
 def start_script(name, *args, **env):

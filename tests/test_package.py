@@ -19,6 +19,18 @@ LAYERS = [
     {"cli"},
     {"__main__"},
 ]
+# Within the engine, likewise.
+STAGES = [
+    "spec",
+    "step",
+    "backends",
+    "checkpoints",
+    "execution",
+    "sweep",
+    "run",
+    "explain",
+    "single",
+]
 
 
 def imports(path):
@@ -38,6 +50,17 @@ def test_imports_point_one_way_and_at_nothing_private():
         assert all(rank[other] < rank[part] for other in used), path
         assert part not in ("engine", "problems") or not used & {"transforms", "thresholds"}, path
         assert not any("._src" in name for name in names), path
+
+
+def test_the_engines_imports_follow_the_data_and_cpu_tricks_stay_in_their_back_end():
+    for path in set((ROOT / "clipax" / "engine").rglob("*.py")) - {
+        ROOT / "clipax/engine/__init__.py"
+    }:
+        stage = path.relative_to(ROOT).with_suffix("").parts[2]
+        names = [name for name in imports(path) if name.startswith("clipax.engine.")]
+        assert all(STAGES.index(name.split(".")[2]) <= STAGES.index(stage) for name in names), path
+        assert stage == "backends" or not any(".cpu" in name for name in names), path
+        assert not any(name.rpartition(".")[2].startswith("_") for name in names), path
 
 
 def test_importing_is_light_and_changes_nothing():

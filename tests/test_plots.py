@@ -1,7 +1,9 @@
 import io
 
+import matplotlib as mpl
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 
 from clipax import analysis, plots
@@ -52,6 +54,7 @@ def test_results_with_nothing_to_scale_by(value):
         drawn(plots.sensitivity, last, "max_norm"),
         drawn(plots.sensitivity, last, maximize=True),
         drawn(plots.heatmap, last, "step", "max_norm"),
+        drawn(plots.tail, last),
     ):
         assert np.isfinite(ax.get_ylim()).all()
 
@@ -78,3 +81,106 @@ def test_bad_axes():
         plots.sensitivity(RESULT["gap"].isel(epoch=0))
     with pytest.raises(ValueError, match="isel"):
         plots.sensitivity(RESULT["gap"], "optimizer")
+
+
+def array(values, **coords):
+    values = np.asarray(values, float)
+    return xr.DataArray(values, coords | {"seed": range(values.shape[-1])}, name="loss")
+
+
+def margins(ax):
+    return {(text.get_text(), text.get_position()[1]) for text in ax.texts}
+
+
+def words(ax):
+    return " ".join(text.get_text() for text in ax.findobj(mpl.text.Text))
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+@pytest.mark.parametrize(
+    "medians",
+    [[1e-6, 1, 10, 1e3, 1e5], [1e-30, 1, 1e30, INF, -1], [0, 1, 2, 3, 1e9], [1, 2, 3, 4, 5]],
+)
+def test_every_median_and_band_is_at_its_place_or_in_a_margin(medians, maximize):
+    runs = np.outer(medians, [1e-9, 1, 1e9])
+    ax = drawn(plots.sensitivity, array(runs, step=[1, 2, 3, 4, 5]), coverage=1, maximize=maximize)
+    rows, (bottom, top) = {y for _, y in margins(ax)}, ax.get_ylim()
+    assert all(
+        y == true or y in rows for y, true in zip(ax.lines[0].get_ydata(), medians, strict=True)
+    )
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert all(y in rows or np.isclose(y, runs, 1e-9, 0).any() for y in band)
+    assert ((bottom < band) & (band < top)).all()
+    assert "0th-100th percentile" in words(ax)
+
+
+def test_a_second_call_on_the_same_axes_moves_the_first_to_the_new_scale():
+    ax = drawn(plots.sensitivity, array([[1], [INF]], step=[1, 2]))
+    plots.sensitivity(array([[100], [500]], step=[1, 2]), ax=ax)
+    first, second = ax.lines
+    assert margins(ax) == {("diverged", first.get_ydata()[1])}
+    assert first.get_ydata()[1] > 500
+    assert first.get_marker() != second.get_marker()
+
+
+def test_a_point_that_was_not_run_is_a_gap():
+    values = array([[[1], [np.nan], [2]], [[np.nan]] * 3], q=[1, 2], step=[1, 2, 3])
+    ax = drawn(plots.sensitivity, values)
+    np.testing.assert_array_equal([line.get_ydata() for line in ax.lines], [[1, np.nan, 2]])
+    result = values.rename(step="iteration").to_dataset()
+    for each in (ax, drawn(plots.heatmap, values, "step", "q"), drawn(plots.convergence, result)):
+        assert "diverged" not in words(each)
+    assert each.get_xlabel() == "iteration"
+
+
+def test_trials_are_a_scatter():
+    values = array([[3], [1], [INF]], trial=range(3))
+    values = values.assign_coords(step=("trial", [10, 0.1, 1]), decay=("trial", [0.5, 0.7, 0.9]))
+    (line,) = drawn(plots.sensitivity, values, "step").lines
+    assert (line.get_linestyle(), line.get_xdata().tolist(), line.get_ydata()[0]) == (
+        "None",
+        [0.1, 1, 10],
+        1,
+    )
+    cross, star = drawn(plots.heatmap, values, "step", "decay").lines
+    assert np.ravel([cross.get_data(), star.get_data()]).tolist() == [1, 0.9, 0.1, 0.7]
+
+
+def test_a_heat_map_marks_what_is_off_its_scale():
+    ax = drawn(plots.heatmap, array([[[1, 1], [1e9, 1e9]]], q=[1], step=[1, 2]), "step", "q")
+    assert ax.collections[0].get_offsets().tolist() == [[1, 0]]
+    assert "off the scale" in words(ax)
+
+
+def test_the_tail_is_the_share_above():
+    ax = drawn(plots.tail, array([[10, -1, 1, INF, 100]], optimizer=["a"]))
+    x, y = ax.lines[0].get_data()
+    assert (ax.get_xscale(), ax.get_yscale(), x[1:4].tolist()) == ("log", "log", [1, 10, 100])
+    np.testing.assert_allclose(y, [0.8, 0.6, 0.4, 0.2, 0.2])
+    assert "a (1 of 5 diverged) (1 off the scale" in words(ax)
+
+
+@pytest.mark.parametrize("count", [2, 12, 30])
+def test_lines_differ_without_colour_whatever_was_drawn_before(count):
+    labels = [f"{count} {i}" for i in range(count)]
+    for i, label in enumerate(labels[::2]):
+        plots.style(label)
+        for j in range(11):
+            plots.style(f"between {count} {i} {j}")
+    ax = drawn(plots.sensitivity, array(np.ones((count, 2, 1)), optimizer=labels, step=[1, 2]))
+    assert len({(x.get_marker(), str(x._unscaled_dash_pattern)) for x in ax.lines}) == count
+    assert len({line.get_color() for line in ax.lines}) == min(count, 12)
+    assert ax.lines[0].get_color() == plots.style(labels[0])["color"]
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+@pytest.mark.parametrize("label", ["a", "a method with a rather long name"])
+def test_the_legend_is_outside_the_axes_inside_the_figure_and_in_the_users_font(layout, label):
+    values = array(np.ones((12, 2, 1)), optimizer=[f"{label}{i}" for i in range(12)], step=[1, 2])
+    with mpl.rc_context({"font.size": 12}):
+        ax = plots.sensitivity(values, ax=Figure((8, 6), layout=layout).subplots())
+        ax.figure.savefig(io.BytesIO(), format="png")
+    box = ax.get_legend().get_window_extent()
+    assert not box.overlaps(ax.bbox)
+    assert all(ax.figure.bbox.contains(*corner) for corner in box.corners())
+    assert ax.get_legend().get_texts()[0].get_fontsize() == 12

@@ -27,7 +27,7 @@ def four_methods(result: xr.Dataset, max_norm: float, momentum: float) -> xr.Dat
 
 
 def panels(rows: int, columns: int, title: str) -> tuple[Figure, list[Any]]:
-    figure = Figure((4.6 * columns, 3.5 * rows + 0.3), layout="constrained")
+    figure = Figure((5.4 * columns, 4.3 * rows + 0.3), layout="constrained")
     figure.suptitle(title)
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 

@@ -43,8 +43,16 @@ def figures(results: Results) -> dict[str, Figure]:
 def table(results: Results) -> str:
     epochs = analysis.epochs_to_accuracy(results["phase-retrieval"], 0.25)
     median = analysis.summarize(epochs)["median"].isel(step=slice(1, 12))
-    rows = [["step size", *map(number, median["step"])]]
+    ranges = analysis.robust_range(epochs, "step", np.inf)
+    rows, widths = [["step size", *map(number, median["step"])]], [["", "from", "to", "decades"]]
     for max_norm, momentum in itertools.product((np.inf, 10), (0, 0.9, 0.99)):
         name = "Clipped " * (max_norm == 10) + (f"SHB {momentum}" if momentum else "SGD")
-        rows.append([name, *map(number, median.sel(max_norm=max_norm, momentum=momentum))])
-    return text_table("Median epochs to a gap of 0.25 (-: not reached)", rows)
+        at = {"max_norm": max_norm, "momentum": momentum}
+        rows.append([name, *map(number, median.sel(at))])
+        widths.append([name, *map(number, ranges.sel(at).values())])
+    return "\n\n".join(
+        [
+            text_table("Median epochs to a gap of 0.25 (-: not reached)", rows),
+            text_table("Robust range: the step sizes at which the median run gets there", widths),
+        ]
+    )

@@ -27,9 +27,6 @@ def figures(results: Results) -> dict[str, Figure]:
     for ax, max_norm in zip(axes, THRESHOLDS, strict=True):
         plots.convergence(four_methods(results["regression"], max_norm, 0.9), ax=ax)
         ax.set_title(f"γ = {max_norm}")
-    bottoms, tops = zip(*(ax.get_ylim() for ax in axes), strict=True)
-    for ax in axes:
-        ax.set_ylim(min(bottoms), max(tops))
     return {"figure3": figure}
 
 

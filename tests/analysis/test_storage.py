@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import clipax
-from clipax.engine import devices
+from clipax import _machine
 from tests.helpers import SAMPLES, finish, made_up_result, start_script
 
 RESULT = made_up_result([[[1, np.inf]], [[1, np.nan]]], optimizer=["a/b $x$", "γ = 10"]).assign(
@@ -44,7 +44,7 @@ def test_a_disk_that_fills_up_costs_neither_the_process_nor_the_old_file(tmp_pat
 
 
 def test_a_save_that_memory_cannot_hold_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(devices, "free_memory", lambda: 3000)
+    monkeypatch.setattr(_machine, "free_memory", lambda: 3000)
     with pytest.raises(MemoryError, match=r"takes 8\.0 kB.* 3\.0 kB is free.* pieces"):
         clipax.save(xr.Dataset({"loss": ("epoch", np.zeros(1000))}), tmp_path / "run.nc")
     assert not list(tmp_path.iterdir())
@@ -57,6 +57,26 @@ def test_a_stored_result_of_format_1_opens():
     np.testing.assert_allclose(result["loss"].sel(epoch=4), np.abs(residuals).mean(-1), 1e-5)
     assert dict(result["loss"].sizes) == {"step": 2, "seed": 3, "epoch": 5}
     assert (result["diverged"].dtype, result.attrs["epochs"]) == (bool, 4)
+
+
+ODD = RESULT.assign_coords(batch_size=np.array([1, "full"], object)).assign_attrs(
+    standardised=True, note=None, split={"test": [0.2, False]}, mixed=[1, "a"], text="true"
+)
+ODD["gap"] = ODD["gap"].assign_attrs(logged=False)
+
+
+def test_what_netcdf_has_no_type_for_comes_back_as_it_was(tmp_path):
+    clipax.save(ODD, tmp_path / "odd.nc")
+    for path in (tmp_path / "odd.nc", SAMPLES / "result-v2.nc"):
+        xr.testing.assert_identical(loaded := clipax.load(path), ODD)
+        assert loaded.attrs["standardised"] is True
+        assert loaded["batch_size"].values.tolist() == [1, "full"]
+
+
+def test_a_plain_result_is_written_in_the_first_format(tmp_path):
+    clipax.save(RESULT, tmp_path / "run.nc")
+    with xr.open_dataset(tmp_path / "run.nc", engine="h5netcdf") as stored:
+        assert stored.attrs["clipax_format_version"] == 1
 
 
 def test_files_that_cannot_be_loaded(tmp_path):
@@ -74,7 +94,7 @@ def test_files_that_cannot_be_loaded(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=message):
             clipax.load(path)
-    for attrs, message in [({}, "not a clipax result"), ({"clipax_format_version": 2}, "Upgrade")]:
+    for attrs, message in [({}, "not a clipax result"), ({"clipax_format_version": 3}, "Upgrade")]:
         xr.Dataset(attrs=attrs).to_netcdf(path, engine="h5netcdf")
         with pytest.raises(ValueError, match=message):
             clipax.load(path)

@@ -1,7 +1,8 @@
 import jax
 import pytest
 
-from clipax.engine import driver
+from clipax.engine.backends import accelerator, program
+from clipax.engine.execution import driver, schedule
 
 
 @pytest.fixture
@@ -19,11 +20,26 @@ def compiles():
 
 
 @pytest.fixture
-def short_chunks(monkeypatch):
-    """Chunks of 7 steps, which end in the middle of epochs."""
-    next_chunk = driver._next_chunk
+def short_calls(monkeypatch):
+    """Calls of 7 steps, which end in the middle of epochs."""
+    next_legs = driver._next_legs
+    monkeypatch.setattr(driver, "_next_legs", lambda program, at, _: next_legs(program, at, 7))
 
-    def short(position, steps, last, allowed, capacity):
-        return next_chunk(position, steps, last, 7, capacity)
 
-    monkeypatch.setattr(driver, "_next_chunk", short)
+@pytest.fixture
+def calls(monkeypatch):
+    """The position from which each call of a stepping program starts."""
+    positions, next_legs = [], driver._next_legs
+    monkeypatch.setattr(driver, "_next_legs", lambda *a: positions.append(a[1]) or next_legs(*a))
+    return positions
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """The CPU runs the accelerator's back end."""
+    monkeypatch.setattr(program, "cpu", accelerator)
+
+
+@pytest.fixture
+def force(monkeypatch):
+    return lambda layout: monkeypatch.setattr(schedule, "choose", lambda *_: layout)

@@ -1,8 +1,11 @@
 import errno
 import json
+import os
 import shutil
 import time
+from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -10,9 +13,10 @@ import pytest
 import xarray as xr
 
 import clipax
-from clipax import problems
-from clipax.engine import checkpoint, driver, identity, parts
-from tests.helpers import SAMPLES, heavy_ball, start_script, sweep
+from clipax import _files, problems
+from clipax.engine.checkpoints import parts
+from clipax.engine.checkpoints.store import Checkpoint
+from tests.helpers import heavy_ball, start_script, sweep
 from tests.scripts.stored_sweep import ARGUMENTS, DATA
 
 
@@ -35,57 +39,49 @@ def folder(finished, tmp_path):
     return shutil.copytree(finished, tmp_path / "copy")
 
 
-@pytest.fixture
-def chunks(monkeypatch):
-    """The position from which each chunk starts."""
-    positions, next_chunk = [], driver._next_chunk
-    monkeypatch.setattr(driver, "_next_chunk", lambda *a: positions.append(a[0]) or next_chunk(*a))
-    return positions
-
-
-def test_a_finished_sweep_is_read_and_can_be_extended(folder, chunks):
+def test_a_finished_sweep_is_read_and_can_be_extended(folder, calls):
     expected, longer = run(), run(epochs=9)
-    chunks.clear()
+    calls.clear()
     xr.testing.assert_identical(run(folder), expected)
-    assert not chunks
+    assert not calls
     xr.testing.assert_identical(run(folder, epochs=9, memory_budget=1e4), longer)
-    assert min(chunks) == (5, 0)
+    assert min(calls) == 40
     assert len(list(folder.glob("part-*"))) == 1
     xr.testing.assert_identical(run(folder, epochs=9, record=4), longer.sel(epoch=[0, 4, 8, 9]))
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
-def test_it_goes_on_after_ctrl_c_or_a_full_disk(
-    failure, tmp_path, short_chunks, chunks, monkeypatch
-):
-    expected, saves, write = run(epochs=40), [], checkpoint._files.replacing
+def test_it_goes_on_after_ctrl_c_or_a_full_disk(failure, tmp_path, short_calls, calls, monkeypatch):
+    expected, saves, write = run(epochs=40), [], _files.replacing
 
-    unbroken = len(chunks)
+    unbroken = len(calls)
 
-    def failing(path):
-        saves.append(path)
-        if len(saves) == 3:
+    def failing(path, *args):
+        saves.extend([path] * path.name.startswith("part-"))
+        if len(saves) == 2:
+            saves.append(None)
             raise failure
-        return write(path)
+        return write(path, *args)
 
     with monkeypatch.context() as patch:
         # Workers wait for each save, so the sweep is under way when the second part fails.
-        patch.setattr(checkpoint._files, "replacing", failing)
-        patch.setattr(checkpoint.Checkpoint, "save_if_due", checkpoint.Checkpoint._save)
-        offer = checkpoint.Checkpoint.offer
-        patch.setattr(checkpoint.Checkpoint, "offer", lambda *a: offer(*a) or time.sleep(0.3))
+        patch.setattr(_files, "replacing", failing)
+        patch.setattr(Checkpoint, "save_if_due", Checkpoint._save)
+        patch.setattr(Checkpoint, "wants", lambda *_: True)
+        offer = Checkpoint.offer
+        patch.setattr(Checkpoint, "offer", lambda *a: offer(*a) or time.sleep(0.3))
         with pytest.raises(type(failure), match="intact" if failure.args else None):
             run(tmp_path, epochs=40)
-    chunks.clear()
+    calls.clear()
     xr.testing.assert_identical(run(tmp_path, epochs=40), expected)
-    assert 0 < len(chunks) < unbroken
+    assert 0 < len(calls) < unbroken
 
 
 def test_a_failed_last_save_does_not_cost_the_result(tmp_path, monkeypatch):
-    def full():
+    def full(*args, **arrays):
         raise OSError(errno.ENOSPC, "No space left")
 
-    monkeypatch.setattr(parts, "_checkpointer", full)
+    monkeypatch.setattr(parts.np, "savez", full)
     with pytest.warns(RuntimeWarning, match="could not be written"):
         xr.testing.assert_identical(run(tmp_path), run())
     assert [path.name for path in tmp_path.iterdir()] == ["clipax-checkpoint.json"]
@@ -95,7 +91,7 @@ def test_it_goes_on_after_kill_9_in_the_middle_of_a_save(tmp_path):
     process = start_script("stored_sweep.py", tmp_path, 3000)
     try:
         deadline = time.monotonic() + 300
-        while not (any(tmp_path.glob("part-*")) and any(tmp_path.glob(".clipax-*/arrays*"))):
+        while not (any(tmp_path.glob("part-*")) and any(tmp_path.glob(".clipax-*"))):
             assert process.poll() is None, process.stdout.read()
             assert time.monotonic() < deadline
             time.sleep(0.002)
@@ -114,7 +110,25 @@ def cut_late(step):
     return heavy_ball(step * 1.0, lambda k: jnp.where(k < 10**5, 10.0, 0.5))
 
 
+def own(loss=problems.absolute_loss, **options):
+    return problems.from_data(loss, DATA, np.zeros(3), **options)
+
+
+def frozen(x, example):
+    return problems.absolute_loss(jax.lax.stop_gradient(x), example)
+
+
+@jax.custom_jvp
+def steeper(x):
+    return x
+
+
+steeper.defjvps(lambda dx, out, x: 2 * dx)
+
 OTHER_FUNCTIONS = [
+    ({"problem": own(frozen)}, "its loss('s gradient)? is another"),
+    ({"problem": own(lambda x, e: problems.absolute_loss(steeper(x), e))}, "its loss"),
+    ({"problem": own(penalty=lambda x: 10 * x @ x)}, "its loss is another"),
     ({"problem": problems.from_data(squared_loss, DATA, np.zeros(3))}, "its loss is another"),
     ({"optimizer": lambda step: heavy_ball(step, momentum=0.8)}, "its optimizer is another"),
     ({"optimizer": lambda step: optax.adam(step)}, "its optimizer is another"),
@@ -126,7 +140,12 @@ OTHER_FUNCTIONS = [
     ("changes", "message"),
     [
         ({"grid": {"step": [0.1, 0.4]}}, r"its grid is .*0\.3.*not .*0\.4"),
-        ({"seeds": 4}, r"its seeds is \[0, 1, 2\], not \[0, 1, 2, 3\]"),
+        ({"seeds": 2}, r"its seeds is \[0, 1, 2\], not \[0, 1\]"),
+        ({"optimizer": {"a": ARGUMENTS["optimizer"]}}, "its optimizer names"),
+        ({"epochs": None, "iterations": 40}, "its unit is epochs, not iterations"),
+        ({"evaluate": "average"}, "its evaluate"),
+        ({"problem": own(test=DATA)}, "its test"),
+        ({"problem": own(optimum=0)}, "its optimum"),
         ({"batch_size": 2}, "its batch_size"),
         ({"reshuffle": True}, "its reshuffle"),
         ({"problem": problems.phase_retrieval(m=10, n=3)}, "its problem"),
@@ -151,9 +170,32 @@ def test_another_sweep_is_refused_and_nothing_changes(folder, changes, message):
     assert contents(folder) == before
 
 
+def as_of_another_release(folder):
+    manifest = json.loads((folder / "clipax-checkpoint.json").read_text())
+    for group in manifest["groups"]:
+        group["code"] = dict.fromkeys(group["code"], "other")
+    (folder / "clipax-checkpoint.json").write_text(json.dumps(manifest | {"software": "other"}))
+
+
+def test_the_same_sweep_goes_on_across_releases(folder, calls):
+    as_of_another_release(folder)
+    xr.testing.assert_identical(run(folder, epochs=5), run(epochs=5))
+    assert calls[0] == 40
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [jax.default_matmul_precision("bfloat16"), jax.threefry_partitionable(False)],
+    ids=["matmul", "threefry"],
+)
+def test_other_settings_of_jax_are_refused(folder, setting):
+    with setting, pytest.raises(ValueError, match=r"its jax_(default_matmul|threefry)"):
+        run(folder)
+
+
 @pytest.mark.parametrize(("changes", "message"), OTHER_FUNCTIONS)
-def test_other_functions_are_noticed_across_releases(folder, changes, message, monkeypatch):
-    monkeypatch.setattr(identity, "_software", lambda: "a later release")
+def test_other_functions_are_noticed_across_releases(folder, changes, message):
+    as_of_another_release(folder)
     with pytest.raises(ValueError, match=message):
         run(folder, **changes)
 
@@ -184,20 +226,97 @@ def test_a_folder_with_other_files_is_refused(tmp_path):
 
 def test_damage_and_newer_formats_are_named(folder):
     (part,) = folder.glob("part-*")
-    chunk = next(part.glob("arrays/*/d/*"))
-    chunk.write_bytes(chunk.read_bytes()[::-1])
-    with pytest.raises(ValueError, match=f"damaged part, {part.name}"):
-        run(folder)
+    whole, loss = part.read_bytes(), run()["loss"].values[1, 1, 2].tobytes()
+    for content in (whole.replace(loss, bytes(4)), whole[:-30], b""):
+        part.write_bytes(content)
+        with pytest.raises(ValueError, match=f"damaged part, {part.name}"):
+            run(folder)
     manifest = folder / "clipax-checkpoint.json"
-    manifest.write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(ValueError, match=r"newer format version 2.*Upgrade"):
+    manifest.write_text(json.dumps({"format_version": 3}))
+    with pytest.raises(ValueError, match=r"newer format version 3.*Upgrade"):
         run(folder)
     manifest.write_text("{")
     with pytest.raises(ValueError, match="is damaged"):
         run(folder)
 
 
-def test_a_stored_checkpoint_of_format_1_opens_and_goes_on(tmp_path, chunks):
-    result = run(shutil.copytree(SAMPLES / "checkpoint-v1", tmp_path / "copy"), epochs=6)
-    assert min(chunks) == (5, 0)
-    xr.testing.assert_allclose(result, run(epochs=6), rtol=1e-4, atol=1e-5)
+def test_a_checkpoint_grows_by_what_is_new(folder, monkeypatch):
+    made, offer = [], Checkpoint.offer
+    monkeypatch.setattr(Checkpoint, "offer", lambda *a: made.extend(a[2]) or offer(*a))
+    more = {"seeds": [7, 2, 1, 0], "grid": {"step": [0.3, 0.2, 0.1]}, "batch_size": [1, 5]}
+    old, grown = run(folder), run(folder, **more)
+    assert len(made) == 4 * 3 * 2 - 3 * 2
+    xr.testing.assert_equal(grown.sel(seed=old.seed, step=old.step, batch_size=1, drop=True), old)
+    xr.testing.assert_allclose(grown, run(**more), rtol=1e-4, atol=1e-5)
+    with pytest.raises(ValueError, match="its seeds"):
+        run(folder)
+
+
+def test_trials_problems_averages_and_narrow_floats_go_on(tmp_path, calls):
+    def go(folder, iterations, scale=1):
+        return sweep(
+            lambda noise: problems.quartic(noise=scale * noise),
+            lambda step, key: optax.chain(
+                optax.add_noise(0.01, 0, key), optax.sgd(step, 0.5, accumulator_dtype="bfloat16")
+            ),
+            [{"step": 0.01, "noise": 1}, {"step": 0.02, "noise": 0.5}],
+            seeds=2,
+            iterations=iterations,
+            record=10,
+            evaluate="average",
+            checkpoint=folder,
+        )
+
+    go(tmp_path, 25)
+    calls.clear()
+    longer = go(tmp_path, 42)
+    assert min(calls) == 25
+    xr.testing.assert_identical(longer, go(None, 42))
+    with pytest.raises(ValueError, match=r"its problem is .*noise: 1.0.*not .*noise: 2.0"):
+        go(tmp_path, 42, scale=2)
+
+
+@pytest.mark.parametrize("name", ["steps=[0.1, 1]", "a*b?c{d}", "données été 実験"])
+def test_awkward_names_and_litter(name, finished, tmp_path, calls):
+    folder = shutil.copytree(finished, tmp_path / name)
+    for path in list(folder.iterdir()):
+        (folder / f"._{path.name}").write_bytes(b"\0\5\26\7")
+    (folder / "lost+found").mkdir()
+    xr.testing.assert_identical(run(folder, epochs=5), run(epochs=5))
+    assert calls[0] == 40
+    assert (folder / "lost+found").is_dir()
+
+
+def test_a_mount_that_renames_only_files_works(tmp_path, monkeypatch, calls):
+    def files_only(rename):
+        def checked(source, target):
+            if Path(source).is_dir():
+                raise OSError(errno.ENOSYS, "Function not implemented")
+            rename(source, target)
+
+        return checked
+
+    monkeypatch.setattr(os, "rename", files_only(os.rename))
+    monkeypatch.setattr(os, "replace", files_only(os.replace))
+    run(tmp_path)
+    calls.clear()
+    run(tmp_path, epochs=5)
+    assert min(calls) == 40
+
+
+def test_a_mount_that_renames_nothing_is_refused_before_a_step(tmp_path, monkeypatch, calls):
+    def refuse(*args):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(os, "replace", refuse)
+    with pytest.raises(OSError, match=r"checkpoint is .*write and rename"):
+        run(tmp_path)
+    assert (calls, list(tmp_path.iterdir())) == ([], [])
+
+
+def test_a_save_that_does_not_read_back_does_not_count(folder, monkeypatch):
+    before = contents(folder)
+    monkeypatch.setattr(parts.np, "savez", lambda file, **arrays: file.write(b"PK"))
+    with pytest.warns(RuntimeWarning, match="does not read back"):
+        run(folder, epochs=5)
+    assert contents(folder) == before

@@ -1,11 +1,12 @@
 """Several devices and several hosts give the one-device result."""
 
-import json
+import re
 import socket
 
 import xarray as xr
 
 import clipax
+from clipax.engine.checkpoints import parts
 from tests.helpers import finish, start_script
 from tests.scripts.spread_sweep import sweep
 
@@ -17,7 +18,8 @@ def assert_as_on_one_device(path):
 def test_three_virtual_devices(tmp_path):
     finish(start_script("spread_sweep.py", tmp_path, 3))
     assert_as_on_one_device(tmp_path / "host0.nc")
-    assert_as_on_one_device(tmp_path / "chosen.nc")
+    for name in ("chosen", "meshed", "accelerator"):
+        assert_as_on_one_device(tmp_path / f"{name}.nc")
 
 
 def test_two_hosts_on_loopback(tmp_path):
@@ -33,11 +35,16 @@ def test_two_hosts_on_loopback(tmp_path):
     xr.testing.assert_identical(*(clipax.load(tmp_path / f"host{i}.nc") for i in range(2)))
     assert_as_on_one_device(tmp_path / "host0.nc")
 
-    parts = [json.loads(p.read_text())["tiles"] for p in tmp_path.glob("checkpoint/*/index.json")]
-    last = [{tile % 2 for tile, epoch, _ in part if epoch == 4} for part in parts]
-    assert {0} in last
-    assert {1} in last
-    assert all("hosts were given different sweeps" in output for output in outputs)
+    # Each host saved runs of its own.
+    saved = [parts.read_index(path) for path in tmp_path.glob("checkpoint/part-*")]
+    assert sum(index.seed.size for index in saved if index.position.min() == 60) == 23 * 7
+    assert sum(index.position.min() == 60 for index in saved) == 2
+    for output in outputs:
+        assert "different sweeps: host 1 has another length or record" in output
+        assert "different sweeps: host 1 has another data" in output
+        assert "different sweeps: host 1 has another optimizer" in output
+    # The host that waited 3 seconds for the other did so in many short collectives.
+    assert int(re.search(r"(\d+) beats", outputs[0])[1]) >= 5
     assert "epochs must be at least 1" in outputs[0]
     assert "failed on host 0" in outputs[1]
     # One host can go on from what two have saved.

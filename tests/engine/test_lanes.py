@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from clipax.engine.lanes import vmap_last
 from jax import lax
+
+from clipax.engine.backends.cpu.lanes import vmap_last
 
 FUNCTIONS = {
     "elementwise": lambda x, m, s: jnp.where(x > 0, jnp.exp(x) * s, jnp.clip(x, -1, s[0]) ** 3),
@@ -32,6 +33,7 @@ FUNCTIONS = {
         lambda c: c[0] < 9, lambda c: (2 * c[0] + 1, c[1] + x), (abs(x[0]), s)
     ),
     "cond": lambda x, m, s: lax.cond(x[0] > 0, lambda: x, lambda: s),
+    "platform": lambda x, m, s: lax.platform_dependent(cpu=lambda: x + s, default=lambda: x),
     "unmapped": lambda x, m, s: (s * 2, 1.0),
     "dtypes": lambda x, m, s: (
         jnp.sum(x > 0),

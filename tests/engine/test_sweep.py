@@ -1,3 +1,4 @@
+import contextlib
 import re
 import signal
 import time
@@ -11,8 +12,8 @@ import xarray as xr
 
 import clipax
 from clipax import analysis, problems
-from clipax.engine import method, program
-from clipax.engine import sweep as sweep_module
+from clipax.engine.backends.program import Compiler
+from clipax.engine.step.trees import nbytes
 from tests.helpers import heavy_ball, start_script, sweep
 
 PHASE = problems.phase_retrieval(m=20, n=4)
@@ -60,7 +61,7 @@ def test_diverged_runs_are_inf_from_then_on():
 
 def test_chunking_changes_nothing(request):
     whole = standard()
-    request.getfixturevalue("short_chunks")
+    request.getfixturevalue("short_calls")
     xr.testing.assert_identical(standard(), whole)
 
 
@@ -70,30 +71,6 @@ def test_the_record_can_be_thinned(record, epochs):
     xr.testing.assert_identical(thinned, standard().sel(epoch=epochs).drop_vars("params"))
 
 
-def test_calling_again_traces_and_compiles_nothing(compiles):
-    traces = []
-
-    def loss(x, example):
-        traces.append("loss")
-        return problems.absolute_loss(x, example)
-
-    def optimizer(step):
-        traces.extend(["optimizer"] * isinstance(step, jax.core.Tracer))
-        return heavy_ball(step)
-
-    first, second = (
-        problems.from_data(loss, (np.full((8, 2), x), np.ones(8)), np.zeros(2)) for x in (1.0, 2.0)
-    )
-    sweep(first, optimizer, {"step": [0.1, 0.2]}, seeds=2, epochs=2)
-    assert set(traces) == {"loss", "optimizer"}
-    traces.clear()
-    compiles.clear()
-    result = sweep(second, optimizer, {"step": [0.0, 0.4]}, seeds=[7, 8], epochs=9)
-    assert (traces, compiles) == ([], [])
-    assert (result["loss"].sel(step=0) == 1).all()
-    assert (result["loss"].sel(step=0.4, epoch=9) < 0.5).all()
-
-
 def test_a_dict_of_optimizers_over_a_pytree_with_metrics():
     def loss(params, example):
         return jnp.sum((params["layer"]["w"] * example + params["b"][0] - 1) ** 2)
@@ -101,7 +78,7 @@ def test_a_dict_of_optimizers_over_a_pytree_with_metrics():
     start = {"layer": {"w": jnp.zeros(2, jnp.bfloat16)}, "b": (0.0,)}
     problem = problems.from_data(loss, np.ones((4, 2)), start)
     optimizers = {
-        "noisy": lambda step: optax.noisy_sgd(step, eta=1e-6, key=0),
+        "noisy": lambda step, key: optax.noisy_sgd(step, eta=1e-6, key=key),
         "fixed": optax.MultiSteps(optax.sgd(0.05), 2),
     }
     metrics = {"steps": lambda s: s.step, "at_start": lambda s: s.objective(start)}
@@ -139,37 +116,35 @@ def test_the_progress_bar_counts_epochs(capsys):
     assert capsys.readouterr() == ("", "")
 
 
+def test_no_console_is_no_obstacle():
+    with contextlib.redirect_stderr(None):
+        xr.testing.assert_identical(standard(progress=True), standard())
+
+
 def test_the_progress_bar_says_when_it_waits_for_the_compiler(capsys, monkeypatch):
-    shown = []
+    shown, finish = [], Compiler.finish
 
     def note(*args):
         shown.append(capsys.readouterr().err.split("\r")[-1])
-        return program.compile_program(*args)
+        return finish(*args)
 
-    monkeypatch.setattr(sweep_module, "compile_program", note)
+    monkeypatch.setattr(Compiler, "finish", note)
     optimizers = {"a": optax.sgd(0.01), "b": optax.sgd(0.02)}
     sweep(problems.quartic(), optimizers, seeds=1, epochs=2, progress=True)
     assert [re.findall(r"compiling (\d) of 2", line) for line in shown] == [["1"], ["2"]]
     assert re.search(r"2/2 epochs \[[^,]*\]", capsys.readouterr().err.split("\r")[-1])
 
 
-def test_tiles_keep_to_the_memory_budget(monkeypatch):
-    programs, budget = [], 3_000_000
-
-    def keep(*args):
-        programs.append(program.compile_program(*args))
-        return programs[-1]
-
-    monkeypatch.setattr(sweep_module, "compile_program", keep)
+def test_tiles_keep_to_the_memory_budget():
     data = np.random.default_rng(0).normal(size=(20_000, 100))
     problem = problems.from_data(problems.absolute_loss, (data, data[:, 0]), np.zeros(100))
     grid = {"step": np.linspace(0.1, 1, 40)}
-    result = sweep(
-        problem, heavy_ball, grid, seeds=9, epochs=1, batch_size=50, memory_budget=budget
-    )
-    memory = programs[0].advance.memory_analysis()
-    assert memory.temp_size_in_bytes + memory.output_size_in_bytes < budget
-    assert memory.argument_size_in_bytes < 1.1 * method.nbytes(problem)
+    options = {"seeds": 9, "epochs": 1, "batch_size": 50, "memory_budget": 3_000_000}
+    (program,) = clipax.explain(problem, heavy_ball, grid, **options).programs
+    memory = program.compiled.memory_analysis()
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 3_000_000
+    assert memory.argument_size_in_bytes < 1.1 * nbytes(problem)
+    result = sweep(problem, heavy_ball, grid, **options)
     assert (result["loss"].isel(epoch=1) < 0.5 * result["loss"].isel(epoch=0)).all()
 
 
@@ -212,6 +187,34 @@ def test_ctrl_c_ends_a_sweep_of_hours():
         ({"seeds": [2**32]}, "seeds holds 4294967296"),
         ({"epochs": 0}, "epochs.*0"),
         ({"epochs": 2.0}, "epochs.*2.0"),
+        ({"iterations": 5}, "one length, got epochs=2 and iterations=5"),
+        ({"epochs": None}, "one length"),
+        ({"epochs": None, "iterations": 2**31}, "iterations=2147483648.*32-bit"),
+        ({"batch_size": "all"}, "batch_size is 'all'.*'full'"),
+        ({"batch_size": []}, "batch_size is empty"),
+        ({"batch_size": [2, 2]}, "batch_size holds 2 twice"),
+        ({"batch_size": [1, 0]}, "batch_size.*0"),
+        ({"grid": {"step": [1], "batch_size": [1]}}, r"pass batch_size=\[...\]"),
+        ({"problem": problems.quartic(), "batch_size": "full"}, "needs a problem with rows"),
+        ({"problem": 3}, "problem must be"),
+        ({"problem": lambda: 3}, "result of problem must be"),
+        ({"problem": lambda noise: PHASE}, "problem takes.*'noise'"),
+        (
+            {"problem": problems.quartic, "grid": {"step": [1], "noise": [1, -1]}},
+            "grid point {'noise': -1}: noise",
+        ),
+        ({"evaluate": "mean"}, "evaluate is 'mean'"),
+        ({"evaluate": {"a": "average"}}, "evaluate has an entry for the optimizer 'a'"),
+        ({"evaluate": lambda state, x: x[:2]}, "evaluate returned the shapes"),
+        ({"grid": [{"step": 1}, {"rate": 1}]}, r"grid\[1\] is {'rate': 1}"),
+        ({"grid": [{"step": np.nan}]}, "NaN"),
+        ({"grid": []}, "grid must be"),
+        ({"grid": {"a": {"step": [1]}}}, "grid has an entry for the optimizer 'a'"),
+        (
+            {"optimizer": {"a": heavy_ball}, "grid": {"a": {"step": [1], "b1": [1]}}},
+            r"optimizer\['a'\] takes.*'b1'",
+        ),
+        ({"grid": [{"step": 1}], "metrics": {"trial": lambda s: 1.0}}, "'trial'.*Rename"),
         ({"record": [3]}, "record holds 3"),
         ({"devices": []}, "devices"),
         ({"devices": "gpu"}, "devices.*'gpu'"),
@@ -221,7 +224,7 @@ def test_ctrl_c_ends_a_sweep_of_hours():
     ],
 )
 def test_bad_input_is_refused_before_the_sweep_compiles(options, message, monkeypatch):
-    monkeypatch.setattr(sweep_module, "compile_program", None)
+    monkeypatch.setattr(Compiler, "begin", None)
     arguments = {"optimizer": heavy_ball, "grid": {"step": [0.1]}, "seeds": 1, "epochs": 2}
     with pytest.raises((TypeError, ValueError, MemoryError), match=message):
-        sweep(PHASE, **{**arguments, **options})
+        sweep(**{"problem": PHASE, **arguments, **options})

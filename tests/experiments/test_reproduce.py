@@ -1,5 +1,7 @@
 """The commands, against the values of an independent float64 implementation."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -25,8 +27,9 @@ def reproduce(name, out, *flags):
     return clipax.load(out / f"{name}.nc")
 
 
-def test_phase_retrieval_at_full_size(tmp_path):
+def test_phase_retrieval_at_full_size(tmp_path, capsys):
     result = reproduce("phase-retrieval", tmp_path)
+    assert re.search(r"\nClipped SGD +0.0193 +7.2 +2.57\n", capsys.readouterr().out)
     median = analysis.summarize(analysis.epochs_to_accuracy(result, 0.25))["median"]
     for (max_norm, momentum), expected in PHASE_RETRIEVAL.items():
         ours = median.sel(max_norm=max_norm, momentum=momentum).values

@@ -3,7 +3,7 @@
 import signal
 
 import clipax
-from clipax.engine import progress
+from clipax.engine.execution import progress
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 progress.Progress.update = lambda self, done: done and print("running", flush=True)

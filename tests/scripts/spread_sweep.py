@@ -1,11 +1,14 @@
 """OUT DEVICES [PORT HOST]: a sweep on virtual devices, alone or as one of two hosts."""
 
 import sys
+import time
 from pathlib import Path
 
 import jax
 
 import clipax
+from clipax.engine.backends import accelerator, program
+from clipax.engine.execution import hosts
 
 PROBLEM = clipax.problems.phase_retrieval(m=20, n=4)
 GRID = {"step": [0.01 * (i + 1) for i in range(23)]}
@@ -37,13 +40,25 @@ if __name__ == "__main__":
     sweep(epochs=2, checkpoint=out / "checkpoint")
     clipax.save(sweep(epochs=3, checkpoint=out / "checkpoint"), out / f"host{host}.nc")
     if cluster:
-        try:
-            sweep(epochs=3 + host)
-        except ValueError as error:
-            print(error)
-        try:
-            sweep(epochs=3 * host)
-        except (ValueError, RuntimeError) as error:
-            print(error)
+        data = clipax.problems.from_data(lambda x, e: x * e, [1.0, 2.0 + host], 0.0)
+        for attempt in (
+            lambda: sweep(epochs=3 + host),
+            lambda: sweep(epochs=3 * host),
+            lambda: clipax.sweep(data, optimizer(0.1), seeds=2, epochs=1),
+            lambda: clipax.sweep(PROBLEM, optimizer(0.1 + host), seeds=2, epochs=1),
+        ):
+            try:
+                attempt()
+            except (ValueError, RuntimeError) as error:
+                print(error)
+        beats, gather, hosts._BEAT_SECONDS = [], hosts.gather, 0.1
+        hosts.gather = lambda array: beats.append(None) or gather(array)
+        with hosts.together():
+            time.sleep(3 * host)
+        print(len(beats), "beats")
     else:
         clipax.save(sweep(epochs=3, devices=jax.devices()[1:2]), out / "chosen.nc")
+        with jax.set_mesh(jax.make_mesh((3,), ("mine",))):
+            clipax.save(sweep(epochs=3), out / "meshed.nc")
+        program.cpu = accelerator
+        clipax.save(sweep(epochs=3), out / "accelerator.nc")

@@ -1,4 +1,4 @@
-"""The table of edge cases, for every transform: eager, under jit and under vmap."""
+"""The table of edge cases, for every transform: eager, under jit and vmap, in each form of norm."""
 
 import jax
 import jax.numpy as jnp
@@ -7,10 +7,10 @@ import optax
 import pytest
 
 import clipax
-from tests.helpers import TRANSFORMS, directions, scan_updates
+from tests.helpers import TRANSFORMS, as_on_an_accelerator, directions, scan_updates
 
 
-@pytest.fixture(params=["eager", "jit", "constant", "vmap"])
+@pytest.fixture(params=["eager", "jit", "constant", "vmap", "accelerator"])
 def mode(request):
     def mapped(function):
         def call(*args):
@@ -23,9 +23,8 @@ def mode(request):
         """XLA simplifies more boldly where it can see the values."""
         return lambda *args: jax.jit(lambda: function(*args))()
 
-    return {"eager": lambda f: f, "jit": jax.jit, "constant": constant, "vmap": mapped}[
-        request.param
-    ]
+    modes = {"eager": lambda f: f, "jit": jax.jit, "constant": constant, "vmap": mapped}
+    return (modes | {"accelerator": as_on_an_accelerator})[request.param]
 
 
 @pytest.fixture(params=TRANSFORMS)
@@ -49,31 +48,38 @@ def first(transform, mode):
     return update
 
 
-@pytest.mark.parametrize(
-    ("gradient", "max_norm", "expected"),
-    [
-        (np.full(100, 1e20, "float32"), 1.0, np.full(100, 0.1)),
-        (np.float32([3e38, 3e38]), 1.0, [0.5**0.5] * 2),
-        (np.float32([3e38, 3e38]), np.inf, [3e38] * 2),
-        (np.float32([3e38, 3e38]), 1e-30, [1e-30 * 0.5**0.5] * 2),
-        (np.float32([3e-30, 4e-30]), 1e-30, [6e-31, 8e-31]),
-        (np.float32(3e38), 1e-30, 1e-30),
-        (np.float32(0), 1.0, 0),
-        (np.float32([1e38, 1e-5]), 1e37, [1e37, 1e-6]),
-        (np.float16([256, 1]), 1.0, [1, 1 / 256]),
-        (np.float32([0, 0]), 0.0, [0, 0]),
-        (np.float32([3, 4]), 0.0, [0, 0]),
-        (np.complex64([3 + 4j]), 1.0, [0.6 + 0.8j]),
-        (np.complex64([3e38 + 3e38j]), 1.0, [(1 + 1j) * 0.5**0.5]),
-        (np.array([0, 4], jnp.bfloat16), np.float32(2), [0, 2]),
-        (np.array([0, 448], jnp.float8_e4m3fn), 2.0, [0, 2]),
-    ],
-)
+FINITE = [
+    (np.full(100, 1e20, "float32"), 1.0, np.full(100, 0.1)),
+    (np.float32([3e38, 3e38]), 1.0, [0.5**0.5] * 2),
+    (np.float32([3e38, 3e38]), np.inf, [3e38] * 2),
+    (np.float32([3e38, 3e38]), 1e-30, [1e-30 * 0.5**0.5] * 2),
+    (np.float32([3e-30, 4e-30]), 1e-30, [6e-31, 8e-31]),
+    (np.float32(3e38), 1e-30, 1e-30),
+    (np.float32(0), 1.0, 0),
+    (np.float32([1e38, 1e-5]), 1e37, [1e37, 1e-6]),
+    (np.float16([256, 1]), 1.0, [1, 1 / 256]),
+    (np.float32([0, 0]), 0.0, [0, 0]),
+    (np.float32([3, 4]), 0.0, [0, 0]),
+    (np.complex64([3 + 4j]), 1.0, [0.6 + 0.8j]),
+    (np.complex64([3e38 + 3e38j]), 1.0, [(1 + 1j) * 0.5**0.5]),
+    (np.array([0, 4], jnp.bfloat16), np.float32(2), [0, 2]),
+    (np.array([0, 448], jnp.float8_e4m3fn), 2.0, [0, 2]),
+]
+
+
+@pytest.mark.parametrize(("gradient", "max_norm", "expected"), FINITE)
 def test_finite_gradients(first, gradient, max_norm, expected):
     update, stats = first(gradient, max_norm)
     assert update.dtype == gradient.dtype
     np.testing.assert_allclose(np.asarray(update).astype(complex), expected, 1e-6)
     assert stats.num_nonfinite == 0
+
+
+@pytest.mark.parametrize(("gradient", "max_norm", "expected"), FINITE)
+def test_finite_gradients_without_a_state(mode, gradient, max_norm, expected):
+    update = mode(lambda g, c: clipax.clip_by_global_norm(c).update(g, None)[0])(gradient, max_norm)
+    assert update.dtype == gradient.dtype
+    np.testing.assert_allclose(np.asarray(update).astype(complex), expected, 1e-6)
 
 
 def test_below_the_threshold_is_bit_for_bit(first):

@@ -14,7 +14,7 @@ from hypothesis.extra.numpy import arrays
 from jax.test_util import check_grads
 
 import clipax
-from tests.helpers import clip, directions, scan_updates
+from tests.helpers import as_on_an_accelerator, clip, directions, scan_updates
 
 TINY = float(np.finfo("float32").tiny)
 GRADIENTS = np.random.default_rng(0).normal(0, 1.5, (30, 4)).astype("float32")
@@ -39,14 +39,17 @@ def project(tree, max_norm):
     return transform.update(tree, transform.init(tree))[0]
 
 
-def project32(v, c):
-    return np.float64(np.concatenate(project(np.split(np.float32(v), 2), np.float32(c))))
+FORMS = st.sampled_from([project, as_on_an_accelerator(project)])
 
 
-@given(vectors(), magnitudes(-126, 127))
-def test_float32_matches_float64_over_the_whole_range(v, c):
+def project32(v, c, form=project):
+    return np.float64(np.concatenate(form(np.split(np.float32(v), 2), np.float32(c))))
+
+
+@given(vectors(), magnitudes(-126, 127), FORMS)
+def test_float32_matches_float64_over_the_whole_range(v, c, form):
     v, c = np.float64(np.float32(v)), float(np.float32(c))
-    out = project32(v, c)
+    out = project32(v, c, form)
     np.testing.assert_allclose(out, clip(v, c), 2e-6, 8 * TINY)
     assert np.linalg.norm(out) <= c * (1 + 2e-6)
     assert (out * v >= 0).all()
@@ -167,3 +170,19 @@ def test_unclipped_heavy_ball_tends_to_optax_sgd_with_a_rescaled_rate():
     theirs = optax.chain(clipax.clip_by_global_norm_per_step(np.inf), optax.sgd(0.01, 0.9))
     ours = clipax.clipped_heavy_ball(0.01 / (1 - 0.9), np.inf, 0.9)
     np.testing.assert_allclose(*(scan_updates(o, gradients)[0] for o in (ours, theirs)), 1e-4, 1e-7)
+
+
+@pytest.mark.parametrize("entry", [1.1e-25, 0.7, 1.3e20])
+def test_the_norm_of_a_hundred_million_entries(entry):
+    size = 10**8 + 7
+    norm = clipax.global_norm(jnp.full(size, entry, "float32"))
+    assert float(norm) == pytest.approx(float(np.float32(entry)) * size**0.5, rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("size", [1e-30, 1.0, 1e30])
+def test_the_accelerators_form_has_the_same_derivatives_and_no_loop(size):
+    v, u = np.float32([3 * size, 4 * size]), np.array([0.6, 0.8])
+    jacobian = as_on_an_accelerator(jax.jacrev(lambda v: project(v, size)))
+    np.testing.assert_allclose(jacobian(v), (np.eye(2) - np.outer(u, u)) / 5, 1e-5)
+    np.testing.assert_allclose(as_on_an_accelerator(jax.grad(clipax.global_norm))(v), u, 1e-5)
+    assert "while" not in jacobian.lower(v).as_text()

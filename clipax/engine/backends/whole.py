@@ -23,6 +23,14 @@ from clipax.problems.base import Measures
 _ROOM, _RUNS = 1 << 18, 256
 
 
+def _on_mesh_of(key: PRNGKey, tree: Any) -> Any:
+    """The same values. Under `vmap`, a loop fails on a constant whose type lacks the mesh."""
+    if not ((mesh := jax.typeof(key).sharding.mesh).explicit_axes or mesh.manual_axes):
+        return tree
+    either = jax.random.key_data(key)[0] > 0
+    return jax.tree.map(lambda x: jnp.where(either, x, x), tree)
+
+
 def run(setup: Setup, timeline: Timeline, key: PRNGKey) -> tuple[State, Measures]:
     """The last state, and the records."""
     step = functions.untraced(setup)
@@ -30,6 +38,7 @@ def run(setup: Setup, timeline: Timeline, key: PRNGKey) -> tuple[State, Measures
         step = step.rewritten(KEY_BY_KEY)
     seed, origin = step.begin({}, key)
     state, zero = step.start(seed, {}, origin), jnp.int32(0)
+    state = _on_mesh_of(key, state)
     of_epoch = jax.eval_shape(lambda: step.draw(seed, zero))
     in_room = max(_ROOM // max(trees.nbytes(of_epoch), 1), 1) * timeline.epoch
     length = timeline.leg_steps(min(in_room, timeline.end))
@@ -57,7 +66,7 @@ def run(setup: Setup, timeline: Timeline, key: PRNGKey) -> tuple[State, Measures
         if setup.metrics:
             own = unless_below(RECORD, lambda: metrics(state, leg.start + leg.steps), trees.zeros)
             row = records.merge(row, own)
-        return state, row
+        return state, _on_mesh_of(key, row)
 
     def one_leg(state: State, leg: Legs) -> tuple[State, Measures]:
         draws = step.draw_epochs(seed, leg.start // timeline.epoch, epochs)

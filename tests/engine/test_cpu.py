@@ -1,6 +1,7 @@
 """The tuned path gives what the plain one does, and each trick still has its effect."""
 
 import re
+import types
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +9,18 @@ import numpy as np
 import optax
 import pytest
 import xarray as xr
-from clipax.engine.layout import Layout
-from clipax.engine.method import Method, profile
-from clipax.engine.plan import make_plan
 from hypothesis import given
 from hypothesis import strategies as st
 
 import clipax
 from clipax import problems, thresholds
-from clipax.engine import jaxprs, layout, program, tiles, xla_cpu
-from tests.helpers import heavy_ball, sweep
+from clipax.engine.backends import accelerator, cpu
+from clipax.engine.backends.cpu import xla
+from clipax.engine.backends.tile import Extent, Layout
+from clipax.engine.execution import tiles
+from clipax.engine.step import jaxprs
+from clipax.engine.step.cost import cost_of
+from tests.helpers import heavy_ball, sweep, traced
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="the tuned path is for CPUs")
 
@@ -42,13 +45,12 @@ SHARED, MIXED, FIRST = (
 GRID = {"step": [0.01, 0.03, 0.05]}
 
 
-def describe(problem, optimizer, batch_size=1):
-    plan = make_plan(problem, 1, batch_size, False, None, None)
-    return Method.of(problem, optimizer, plan, {"step": np.float32(0)})
+def describe(problem, optimizer):
+    return traced(problem, optimizer, GRID, seeds=1, epochs=1)[0]
 
 
-def chosen(method, seeds, points, platform="cpu", workers=2, budget=2**29):
-    return layout.choose(profile(method), seeds, points, method.plan, platform, workers, budget)
+def chosen(step, seeds, points, backend=cpu, workers=2, budget=2**29):
+    return backend.choose(step, cost_of(step), Extent(seeds, points, workers, budget))
 
 
 @pytest.mark.parametrize(
@@ -64,18 +66,18 @@ def chosen(method, seeds, points, platform="cpu", workers=2, budget=2**29):
         (CAUCHY, lambda step: optax.sgd(step, nesterov=True, momentum=0.5), SHARED),
     ],
 )
-def test_tuned_and_plain_paths_agree(problem, optimizer, tuned, monkeypatch):
+def test_tuned_and_plain_paths_agree(problem, optimizer, tuned, force):
     assert chosen(describe(problem, optimizer), 30, 90).fused
     results = []
     for forced in (tuned, Layout(3, 3)):
-        monkeypatch.setattr(layout, "choose", lambda *_, forced=forced: forced)
+        force(forced)
         results.append(sweep(problem, optimizer, GRID, seeds=3, epochs=3))
     xr.testing.assert_allclose(*results, rtol=1e-4, atol=1e-5)
     assert (results[0]["loss"].isel(epoch=-1) < results[0]["loss"].isel(epoch=0)).all()
 
 
 @pytest.mark.parametrize(("seeds", "points"), [(1, 1), (1, 2), (2, 1), (1, 48), (4, 16)])
-def test_a_loss_that_updates_a_slice_from_its_own_array(seeds, points, monkeypatch):
+def test_a_loss_that_updates_a_slice_from_its_own_array(seeds, points, force):
     def loss(x, a):
         moved = jax.lax.dynamic_update_slice(x, a[:2] * x[:2], (jnp.argmax(a[:4]),))
         return jnp.sum((moved - a) ** 2)
@@ -83,7 +85,7 @@ def test_a_loss_that_updates_a_slice_from_its_own_array(seeds, points, monkeypat
     a, x = np.array([2.0, 3, 0, 1, 1]), np.arange(1.0, 6)
     problem = problems.from_data(loss, np.tile(a, (4, 1)), x)
     assert not chosen(describe(problem, heavy_ball), 30, 90).fused
-    monkeypatch.setattr(layout, "choose", lambda *_: Layout(seeds, points))
+    force(Layout(seeds, points))
     result = sweep(problem, optax.sgd(0.01), seeds=1, epochs=1)
     linear = np.eye(5)
     linear[1:3] = a[:2, None] * np.eye(5)[:2]
@@ -92,9 +94,9 @@ def test_a_loss_that_updates_a_slice_from_its_own_array(seeds, points, monkeypat
     np.testing.assert_allclose(result["params"][0], x, 1e-5)
 
 
-def test_the_step_loop_is_one_function_with_runs_last():
-    compiled = program.compile_program(describe(PHASE, heavy_ball), SHARED, (jax.devices()[0],))
-    text = compiled.advance.as_text()
+def test_the_step_loop_is_one_function_with_runs_last(force):
+    force(SHARED)
+    text = clipax.explain(PHASE, heavy_ball, GRID, seeds=3, epochs=3).programs[0].compiled.as_text()
     assert re.search(r"f32\[9,48\].* call\(.*xla_cpu_small_call", text)
     assert not re.search(r"f32\[1,12,9\]\S* copy\(", text)
 
@@ -106,7 +108,8 @@ def test_the_compiler_options_are_heeded():
         )
 
     assert re.search("reduce-window|ynn", compiled(None))
-    options = xla_cpu.compiler_options(frozenset(), fused=True, lanes=True, longest=500)
+    step = describe(PHASE, heavy_ball)
+    options = xla.options(step, cost_of(step), SHARED, "advance")
     assert not re.search("reduce-window|ynn", compiled(options))
 
 
@@ -115,7 +118,8 @@ def test_a_start_of_many_arrays_is_the_same_when_less_optimised():
         return [jax.random.normal(each, (3,)) for each in jax.random.split(key, 9)]
 
     problem = problems.from_data(lambda p, e: sum(p) @ e, np.ones((2, 3)), init)
-    assert xla_cpu.start_options(9) != xla_cpu.start_options(1)
+    step = describe(problem, heavy_ball)
+    assert xla.options(step, cost_of(step), FIRST, "begin")
     result = sweep(problem, optax.sgd(0.0), seeds=1, epochs=1)
     alone = clipax.run(problem, optax.sgd(0.0), jax.random.key(0), epochs=1)
     np.testing.assert_allclose([result[f"params.{i}"][0] for i in range(9)], alone.params, 1e-6)
@@ -123,9 +127,7 @@ def test_a_start_of_many_arrays_is_the_same_when_less_optimised():
 
 def test_the_plain_path_takes_over_when_a_trick_is_refused(monkeypatch):
     expected = sweep(PHASE, heavy_ball, GRID, seeds=1, epochs=2)
-    monkeypatch.setattr(
-        xla_cpu, "compiler_options", lambda _, fused, **__: {"gone": 1} if fused else {}
-    )
+    monkeypatch.setattr(cpu, "options", lambda *args: {"gone": 1} if args[2].fused else {})
     with pytest.warns(RuntimeWarning, match="tuned CPU path"):
         result = sweep(PHASE, lambda step: heavy_ball(step), GRID, seeds=1, epochs=2)
     xr.testing.assert_allclose(result, expected, rtol=1e-4, atol=1e-5)
@@ -134,12 +136,17 @@ def test_the_plain_path_takes_over_when_a_trick_is_refused(monkeypatch):
 def test_the_choice_goes_by_shape_and_operations():
     paper = describe(problems.phase_retrieval(), heavy_ball)
     assert chosen(paper, 30, 90).lanes
-    assert chosen(paper, 30, 15).seeds > 1
+    assert chosen(paper, 30, 15).depth > 1
     assert chosen(paper, 1, 1) == Layout(1, 1, fused=True)
-    assert chosen(paper, 30, 90, "gpu", workers=1, budget=2**33) == Layout(30, 90)
+    assert chosen(paper, 30, 90, accelerator, workers=1, budget=2**33) == Layout(30, 90)
     assert not chosen(describe(problems.phase_retrieval(n=5000), heavy_ball), 30, 90).lanes
     solves = problems.from_data(lambda x, a: jnp.linalg.slogdet(x * a[0])[1], A, np.eye(4))
     assert not chosen(describe(solves, heavy_ball), 30, 90).fused
+
+
+@pytest.fixture(scope="module")
+def small():
+    return describe(PHASE, heavy_ball)
 
 
 @given(
@@ -147,16 +154,23 @@ def test_the_choice_goes_by_shape_and_operations():
     st.integers(1, 300),
     st.integers(1, 9),
     st.integers(3, 30),
-    st.sampled_from(["cpu", "gpu"]),
+    st.sampled_from([cpu, accelerator]),
 )
-def test_tiles_cover_each_run_once_within_the_budget(seeds, points, workers, log_budget, platform):
-    method = describe(PHASE, heavy_ball)
-    shape = chosen(method, seeds, points, platform, workers, 2**log_budget)
-    assert shape.runs == 1 or shape.nbytes(profile(method)) <= 2**log_budget
-    covered = np.zeros((1, points, seeds), int)
-    for tile in tiles.cut(0, shape, seeds, points):
-        tile.view(covered)[...] += 1
-    assert (covered == 1).all()
+def test_tiles_keep_to_the_budget(small, seeds, points, workers, log_budget, backend):
+    shape = chosen(small, seeds, points, backend, workers, 2**log_budget)
+    assert shape.runs == 1 or shape.nbytes(cost_of(small)) <= 2**log_budget
+
+
+@given(st.lists(st.integers(0, 3), min_size=1, max_size=20), *[st.integers(1, 6)] * 3, st.randoms())
+def test_tiles_cover_each_run_once_in_strips_of_one_seed(variants, seeds, depth, width, random):
+    group = types.SimpleNamespace(variants=np.array(variants))
+    runs = np.flatnonzero([random.random() < 0.8 for _ in range(len(variants) * seeds)])
+    cut = tiles.cut(group, seeds, runs, depth, width)
+    assert sorted(run for tile in cut for run in tile.numbers[tile.real]) == runs.tolist()
+    for numbers, real in cut:
+        assert numbers.shape == (depth, width)
+        assert set(numbers.flat) == set(numbers[real])
+        assert all(len({(variants[x // seeds], x % seeds) for x in row}) == 1 for row in numbers)
 
 
 @pytest.mark.parametrize("groups", [1, 2])
@@ -171,10 +185,10 @@ def test_convolutions_are_reordered_without_changing_them(groups):
         return jnp.sum(jnp.sin(out))
 
     def fast(arrays):
-        return xla_cpu.with_fast_convolutions(function, arrays)
+        return xla.FAST_CONVOLUTIONS.over(function)(arrays)
 
     for ours, theirs in zip(*map(jax.tree.leaves, (fast(arrays), function(arrays))), strict=True):
         np.testing.assert_allclose(ours, theirs, 1e-4, 1e-4)
-    found = jaxprs.equations(jax.make_jaxpr(fast)(arrays).jaxpr)
+    found = jaxprs.equations(jax.make_jaxpr(fast)(arrays).eqns)
     orders = [e.params["dimension_numbers"] for e in found if "dimension_numbers" in e.params]
     assert orders == [((0, 3, 1, 2), (3, 2, 0, 1), (0, 3, 1, 2))] * 3

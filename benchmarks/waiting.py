@@ -1,0 +1,83 @@
+"""Time to the result of a small sweep, as a share of plain JAX's first call.
+
+Each measurement is made in a new process, from after the imports. 15 points, 10 seeds, 10 epochs.
+"""
+
+import argparse
+import json
+import statistics
+import tempfile
+
+import jax
+import numpy as np
+import optax
+from cases import Case
+from common import describe_in_child, header, in_child, row, timed
+
+import clipax
+from clipax import problems, schedules, sweep
+
+TARGETS = {
+    "the first sweep in a process": 0.6,
+    "the same code, defined again": 0.2,
+    "with another `condition`": 0.2,
+    "with 18 points": 0.2,
+    "five optax optimizers": 1.2,
+    "a new process, with JAX's persistent cache": 0.3,
+}
+
+
+def small(condition=10, points=15, optimizer=None):
+    def heavy_ball(step):
+        return clipax.clipped_heavy_ball(schedules.power_decay(step), 10.0, 0.9)
+
+    problem, grid = (
+        problems.phase_retrieval(condition=condition),
+        {"step": np.logspace(-3, 0, points)},
+    )
+    return timed(
+        lambda: sweep(problem, optimizer or heavy_ball, grid, seeds=10, epochs=10, progress=False)
+    )[0]
+
+
+def child(kind):
+    jax.devices()
+    if kind == "plain":
+
+        def first():
+            program, arguments = Case("", 0, seeds=10, epochs=10).idiom(with_data=True)
+            return jax.jit(program)(*arguments)
+
+        return [timed(first)[0]]
+    if kind == "five":
+        makers = optax.sgd, optax.adam, optax.rmsprop, optax.adagrad, optax.lion
+        return [small(optimizer={f.__name__: lambda step, f=f: f(step) for f in makers})]
+    return [small(), small(), small(condition=3), small(points=18)]
+
+
+def main():
+    describe_in_child()
+    rounds = []
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        in_child(__file__, "ours", **cache)
+        for _ in range(3):
+            times = [x for kind in ("plain", "ours", "five") for x in in_child(__file__, kind)]
+            rounds.append([*times, in_child(__file__, "ours", **cache)[0]])
+    plain, *ours = map(statistics.median, zip(*rounds, strict=True))
+    header("time to a result", "s", "share of plain JAX's", "target")
+    row("plain JAX's first call", f"{plain:.2f}", 1, "")
+    for (name, target), seconds in zip(TARGETS.items(), ours, strict=True):
+        row(name, f"{seconds:.2f}", f"{seconds / plain:.2f}", target)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--child", type=json.loads, help=argparse.SUPPRESS)
+    if kind := parser.parse_args().child:
+        print(json.dumps(child(kind)))
+    else:
+        main()

@@ -1,0 +1,160 @@
+"""The accelerator's back end, run on the CPU, gives what the CPU's own does; and `explain`."""
+
+import re
+
+import flax.linen as nn
+import jax
+import numpy as np
+import optax
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import clipax
+from clipax import analysis, problems, thresholds
+from clipax.engine.backends import accelerator
+from clipax.engine.spec.length import CHECK, NOT_STARTED, RECORD, Timeline, check_length
+from tests.helpers import as_on_an_accelerator, finish, heavy_ball, start_script, sweep
+from tests.stored import SWEEPS, A, B
+
+PHASE = problems.phase_retrieval(m=13, n=3)
+STANDARD = {"problem": PHASE, "optimizer": heavy_ball, "grid": {"step": [0.01, 0.03]}, "seeds": 3}
+CLIPPED = {"clipped": analysis.clipped_share}
+
+
+class Convolutional(nn.Module):
+    @nn.compact
+    def __call__(self, x):
+        return nn.Conv(2, (2,))(x[..., None]).mean((1, 2))
+
+
+CASES = {
+    "reshuffled": SWEEPS["plain"],
+    "short epochs and a batch schedule": SWEEPS["optimizers"]
+    | {"optimizer": lambda step: optax.sgd(step)},
+    "a model with state": SWEEPS["flax"],
+    "convolutions": SWEEPS["flax"]
+    | {"problem": problems.from_flax(Convolutional(), optax.l2_loss, (A, B))},
+    "uneven records": STANDARD
+    | {"iterations": 70, "record": [3, 4, 50], "metrics": CLIPPED, "evaluate": "average"},
+    "rare metrics": STANDARD
+    | {
+        "epochs": 90,
+        "record": 45,
+        "metrics": CLIPPED,
+        "optimizer": lambda step: clipax.clipped_sgd(step / 10, thresholds.quantile(0.5, 3)),
+    },
+    "little memory": STANDARD
+    | {"iterations": 100, "record": 30, "memory_budget": 2000, "iterate_weights": 1.0},
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_it_agrees_with_the_cpus(name, request):
+    expected = sweep(**CASES[name])
+    request.getfixturevalue("as_accelerator")
+    xr.testing.assert_allclose(sweep(**CASES[name]), expected, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.usefixtures("as_accelerator")
+def test_it_goes_on_from_a_checkpoint_and_stops_for_divergence(tmp_path, calls, monkeypatch):
+    monkeypatch.setattr(accelerator, "_CALL_STEPS", 26)
+    sweep(**STANDARD, epochs=4, checkpoint=tmp_path)
+    xr.testing.assert_identical(
+        sweep(**STANDARD, epochs=6, checkpoint=tmp_path), sweep(**STANDARD, epochs=6)
+    )
+    calls.clear()
+    lost = sweep(problems.quartic(), optax.sgd(1e3), seeds=1, epochs=2600)
+    assert np.isinf(lost["loss"][0, 5:]).all()
+    assert len(calls) == 2  # The second was queued before the first was fetched.
+
+
+@pytest.mark.usefixtures("as_accelerator")
+def test_short_epochs_take_few_calls_with_donated_buffers_and_no_branch(calls):
+    arguments = {
+        "problem": problems.quartic(noise=1),
+        "optimizer": optax.sgd(0.01),
+        "seeds": 4,
+        "epochs": 5000,
+    }
+    assert (sweep(**arguments)["loss"][:, -1] < 0.1).all()
+    assert set(calls) == {NOT_STARTED}
+    (program,) = clipax.explain(**arguments).programs
+    assert program.steps >= 5000
+    assert program.compiled.memory_analysis().alias_size_in_bytes > 0
+    assert " conditional(" not in program.compiled.as_text()
+
+
+@pytest.mark.usefixtures("as_accelerator")
+def test_networks_are_batched():
+    report = clipax.explain(**CASES["convolutions"] | {"seeds": 8})
+    assert report.programs[0].runs >= 8
+
+
+@pytest.mark.parametrize("length", [{"epochs": 3}, {"iterations": 40, "record": [0, 7, 33]}])
+def test_runs_form_for_accelerators_agrees_with_its_form_for_cpus(length):
+    def one(key):
+        return clipax.run(PHASE, heavy_ball(0.02), key, **length, metrics=CLIPPED)
+
+    keys = jax.random.split(jax.random.key(0), 2)
+    ours, theirs = as_on_an_accelerator(jax.vmap(one))(keys), jax.vmap(one)(keys)
+    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, 1e-4, 1e-5), ours, theirs)
+
+
+def test_runs_over_seeds_on_meshes():
+    assert "checked" in finish(start_script("sharded_runs.py"))
+
+
+@given(st.integers(1, 9), st.integers(1, 60), st.data())
+def test_legs_cover_a_run_and_stop_where_they_should(epoch, total, data):
+    record = data.draw(
+        st.integers(1, 20) | st.lists(st.integers(0, total), min_size=1, unique=True)
+    )
+    by_epochs = data.draw(st.booleans())
+    timeline = Timeline(check_length(*[total, None][:: 1 if by_epochs else -1], record), epoch)
+    scale, position, endings = epoch if by_epochs else 1, NOT_STARTED, []
+    while position < total * scale:
+        reach, most, longest = (data.draw(st.integers(1, 40)) for _ in range(3))
+        legs = timeline.legs(position, max(position, 0) + reach, most, longest)
+        assert 1 <= len(legs.start) <= most
+        for start, steps, ending in zip(*legs, strict=True):
+            assert (start, 0 <= steps <= longest) == (max(position, 0), True)
+            endings.append((position := start + steps, ending))
+    wanted = sorted(record) if isinstance(record, list) else [*range(0, total, record), total]
+    assert [at for at, ending in endings if ending == RECORD] == [x * scale for x in wanted]
+    checked = range(0, total * scale + 1, epoch) if by_epochs else sorted({*wanted, total})
+    assert [at for at, ending in endings if ending >= CHECK] == list(checked)
+
+
+@given(st.integers(1, 10**5), st.integers(0, 10**4), st.sampled_from([1, 10**9]))
+def test_a_loop_covers_its_leg_within_its_memory(steps, ahead, step_bytes):
+    loop = accelerator.plan_loop(steps, step_bytes, 100, ahead)
+    assert steps <= loop.steps <= 2 * steps
+    assert loop.ahead <= max(ahead, 1)
+    assert loop.unroll == 1 or step_bytes == 1
+
+
+def test_explain_runs_and_writes_nothing_and_spares_the_sweep_its_compile(
+    tmp_path, calls, compiles
+):
+    arguments = STANDARD | {"optimizer": {"a": heavy_ball, "b": optax.sgd(0.017)}, "epochs": 5}
+    report = clipax.explain(**arguments, checkpoint=tmp_path / "new")
+    assert (report.runs, len(report.programs), calls, list(tmp_path.iterdir())) == (9, 2, [], [])
+    assert all(
+        isinstance(x.compiled, jax.stages.Compiled) and x.steps == 65 for x in report.programs
+    )
+    compiles.clear()
+    result = sweep(**arguments)
+    assert "jit(advance)" not in compiles
+    size = sum(x.nbytes for x in result.values())
+    words = f"9 runs.*result of {size / 1000:.1f} kB.*6 runs of 65 steps.*tile.*path: tuned.*memory"
+    assert re.search(words, str(report), re.DOTALL)
+    with pytest.raises(TypeError, match="epoch"):
+        clipax.explain(**STANDARD, epoch=5)
+
+
+def test_explain_says_why_the_path_is_plain():
+    assert "iterations=" in str(
+        clipax.explain(problems.quartic(), optax.sgd(0.1), seeds=10**9, epochs=9)
+    )

@@ -1,0 +1,81 @@
+"""Checkpoints that earlier releases wrote open, go on, and refuse another sweep."""
+
+import pickle
+import shutil
+
+import numpy as np
+import optax
+import pytest
+import xarray as xr
+
+import clipax
+from clipax import problems
+from clipax.engine.execution import driver
+from tests.helpers import SAMPLES, heavy_ball, sweep
+from tests.scripts.stored_sweep import ARGUMENTS
+from tests.stored import SWEEPS, A, B, Model, squared
+
+
+def copy(name, tmp_path):
+    return shutil.copytree(SAMPLES / name, tmp_path / "copié [1]")
+
+
+@pytest.mark.parametrize("name", SWEEPS)
+def test_an_unfinished_checkpoint_of_format_1_ends_where_it_would_have(name, tmp_path, monkeypatch):
+    folder, starts, work = copy(f"unfinished-v1/{name}", tmp_path), [], driver.Driver._work
+    for path in list(folder.rglob("*")):
+        (path.parent / f"._{path.name}").write_bytes(b"\0\5\26\7")
+    monkeypatch.setattr(driver.Driver, "_work", lambda *a: starts.append(a[1].position) or work(*a))
+    expected = clipax.load(SAMPLES / "unfinished-v1" / f"{name}.nc")
+    result = sweep(**SWEEPS[name], checkpoint=folder)
+    xr.testing.assert_allclose(result, expected, rtol=1e-3, atol=1e-5)
+    assert max(starts) > 0
+    starts.clear()
+    xr.testing.assert_identical(sweep(**SWEEPS[name], checkpoint=folder), result)
+    assert not starts
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "message"),
+    [
+        ("lanes", {"problem": problems.phase_retrieval(12, 3, condition=2)}, "its problem"),
+        ("lanes", {"grid": {"step": [0.001], "momentum": [0]}}, "its grid"),
+        ("fused", {"problem": problems.from_data(squared, (A, -B), np.zeros(3))}, "its data"),
+        ("fused", {"optimizer": lambda step: heavy_ball(step, 1.0)}, "its optimizer is another"),
+        ("plain", {"reshuffle": False}, "its reshuffle"),
+        ("plain", {"record": 1}, "did not record epoch 1"),
+        ("optimizers", {"evaluate": "average"}, "its evaluate"),
+        (
+            "flax",
+            {"problem": problems.from_flax(Model(0.5), optax.l2_loss, (A, B), (A[:4], B[:4]))},
+            "its loss is another",
+        ),
+    ],
+)
+def test_format_1_still_refuses_another_sweep(name, changes, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        sweep(**SWEEPS[name] | changes, checkpoint=copy(f"unfinished-v1/{name}", tmp_path))
+
+
+def test_damage_to_format_1_is_named(tmp_path):
+    folder = copy("checkpoint-v1", tmp_path)
+    chunk = next(folder.glob("part-*/arrays/*/d/*"))
+    chunk.write_bytes(chunk.read_bytes()[::-1])
+    with pytest.raises(ValueError, match="damaged part"):
+        sweep(**ARGUMENTS, checkpoint=folder)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_finished_checkpoint_is_extended_and_grown(version, tmp_path, calls):
+    folder = copy(f"checkpoint-v{version}", tmp_path)
+    for changes, first in (({"seeds": 4}, -1), ({"seeds": 4, "epochs": 6}, 40)):
+        expected = sweep(**ARGUMENTS | changes)
+        calls.clear()
+        result = sweep(**ARGUMENTS | changes, checkpoint=folder)
+        xr.testing.assert_allclose(result, expected, rtol=1e-4, atol=1e-5)
+        assert min(calls) == first
+
+
+def test_a_pickled_run_result_of_the_first_release_opens():
+    stored = b"\x80\x02cclipax.engine.single\nRunResult\n(K\x01K\x02NN\x89}NNNt\x81."
+    assert pickle.loads(stored)[:5] == (1, 2, None, None, False)
