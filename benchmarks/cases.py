@@ -14,6 +14,9 @@ from common import has_avx512
 import clipax
 from clipax import problems, schedules
 
+# On an accelerator, and on a CPU, where XLA recomputes so much of a longer body that it is slower.
+UNROLL = [10, 1]
+
 
 def heavy_ball(step, max_norm, momentum):
     return clipax.clipped_heavy_ball(schedules.power_decay(step), max_norm, momentum)
@@ -109,10 +112,10 @@ class Case:
 
         return call
 
-    def idiom(self, tuned=False, with_data=False):
+    def idiom(self, tuned=0, with_data=False):
         """`vmap(vmap(scan))`, and its arguments: the grid, and then what each seed has.
 
-        Tuned, it gathers an epoch's examples ahead and unrolls its steps. With `with_data` it also
+        Tuned, it gathers an epoch's examples ahead and unrolls its steps so many times. With `with_data` it also
         draws its instances, as a sweep does.
         """
         loss = mlp_loss if self.mlp else phase_loss
@@ -135,7 +138,7 @@ class Case:
             def epoch(carry, key):
                 rows = jax.random.randint(key, shape, 0, self.m)
                 given = (data[0][rows], data[1][rows]) if tuned else rows
-                carry, _ = jax.lax.scan(step, carry, given, unroll=10 if tuned else 1)
+                carry, _ = jax.lax.scan(step, carry, given, unroll=tuned or 1)
                 return carry, mean_loss(carry[0], data)
 
             keys = jax.random.split(key, self.epochs)
@@ -159,7 +162,7 @@ class Case:
 
     def with_plain_idiom(self, tuned=False):
         """Its data is made beforehand. Tuned, it gives each CPU core a share of the seeds."""
-        function, (points, each) = self.idiom(tuned)
+        function, (points, each) = self.idiom(UNROLL[jax.default_backend() == "cpu"] * tuned)
         cores = min(os.cpu_count(), self.seeds) if tuned and jax.default_backend() == "cpu" else 1
         program, pool = jax.jit(function), concurrent.futures.ThreadPoolExecutor(cores)
         shares = [jax.tree.map(lambda x, i=i: x[i::cores], each) for i in range(cores)]

@@ -59,8 +59,8 @@ def steps():
     }
     growing = schedules.growing_batch(schedules.power_decay(1.0), 8)
     cases = [
-        ("plain JAX", None, lambda: of_idiom(False)),
-        ("plain JAX, tuned", None, lambda: of_idiom(True)),
+        ("plain JAX", None, lambda: of_idiom(0)),
+        ("plain JAX, tuned", None, lambda: of_idiom(10)),
         ("`sweep`, the paper's grid", 4.5, lambda: of_sweep(phase)),
         ("`vmap(run)`, the paper's grid", 4.5, lambda: of_run(phase)),
         ("`sweep`, regression", 4.5, lambda: of_sweep(regression)),

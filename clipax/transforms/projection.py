@@ -5,9 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from clipax._checks import nan_unless
 from clipax.transforms.norms import Norm, Vector, inner, times, unit
 from clipax.transforms.shards import Axes
 
@@ -17,23 +15,28 @@ def exceeds(norm: Norm, radius: jax.Array) -> jax.Array:
     return (norm.scaled > radius * norm.scale) & (norm.scaled < jnp.inf)
 
 
-def _ratio(norm: Norm, radius: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Two factors, neither above 1, whose product is min(1, radius / norm)."""
-    outside = exceeds(norm, radius)
-    radius = jnp.where(outside, radius, 1)
-    scaled, scale = (jnp.where(outside, x, 1) for x in norm)
-    ratio = radius * scale / scaled
-    whole = (ratio > 2.0**32 * jnp.finfo(ratio.dtype).tiny) | (radius == 0)
-    root = jnp.sqrt(jnp.where(whole, 1, radius)) * (jnp.sqrt(scale) * lax.rsqrt(scaled))
-    return jnp.where(whole, ratio, root), jnp.where(whole, 1, root)
+def _ratio(norm: Norm, radius: jax.Array, valid: jax.Array | bool = True) -> tuple[jax.Array, jax.Array]:
+    """Two factors, neither above 1, whose product is min(1, radius / norm), or NaN unless valid.
+
+    The second is a power of two. It is 1 unless the product would underflow.
+    """
+    outside, top = exceeds(norm, radius), jnp.finfo(radius.dtype).maxexp
+    other = jnp.asarray(valid, radius.dtype)
+    radius, scaled, scale = (jnp.where(outside & valid, x, other) for x in (radius, *norm))
+    small, least = 2.0 ** (2 - top * 3 // 4), 2.0 ** (2 - top)
+    whole, extreme = radius * scale >= small * scaled, (scale < 1) & (radius < 2.0 ** (2 - top // 2))
+
+    def choose(*options: float) -> jax.Array:
+        return jnp.where(whole, jnp.ones_like(radius), jnp.where(extreme, *options).astype(radius.dtype))
+
+    return radius * (scale * choose(1 / least, 1 / small)) / scaled, choose(least, small)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def project(axes: Axes, vector: Vector, norm: Norm, radius: jax.Array) -> Vector:
     """min(1, radius / ‖vector‖) · vector; all NaN unless it is finite and radius ≥ 0."""
     valid = (norm.scaled < jnp.inf) & (radius >= 0)
-    first, second = _ratio(norm, radius)
-    first = nan_unless(valid, first)
+    first, second = _ratio(norm, radius, valid)
     # Even multiplying by 1 would flush subnormal entries to zero.
     inside = valid & ~exceeds(norm, radius)
     return [jnp.where(inside, x, times(x, first, second)) for x in vector]

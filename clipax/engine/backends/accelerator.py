@@ -124,7 +124,8 @@ def advance(
             return tiles.over(step.feed, layout.depth, 0, 0, None)(tile.seeds, draws, count)
 
         def take(state: State, feeds: Feed) -> State:
-            return tiles.take(step, layout, tile, state, feeds)
+            each = tiles.each_run(layout, lambda ours, own: step.take(ours[0], *own, ours[1]))
+            return each((tile.seeds, feeds), (tile.points, state))
 
         assert call.loop is not None
         state = take_steps(take, feed, state, call.loop, leg.steps)

@@ -139,12 +139,6 @@ def each_run(layout: Layout, function: Callable[[Any, Any], Any]) -> Callable[[A
     return over(over(function, layout.width, None, 0), layout.depth, 0, 0)
 
 
-def take(step: Step, layout: Layout, tile: Tile, state: State, feeds: Any) -> State:
-    """One step of every run."""
-    each = each_run(layout, lambda shared, own: step.take(shared[0], *own, shared[1]))
-    return each((tile.seeds, feeds), (tile.points, state))
-
-
 def look(
     traced: Traced, step: Step, layout: Layout, seeds: Seed, state: State, leg: Legs
 ) -> tuple[State, Measures]:

@@ -60,9 +60,7 @@ class _Describer:
                 params = {key: x for key, x in params.items() if key in ("jaxpr", "call_jaxpr")}
             elif name == "reduce":
                 params = {key: x for key, x in params.items() if key != "computation"}
-            partitionable = eqn.ctx.threefry_partitionable if name.startswith("random") else ""
-            lines += [name, self.value(params), read(eqn.invars), f"{partitionable}"]
-            lines.append(define(eqn.outvars))
+            lines += [name, self.value(params), read(eqn.invars), define(eqn.outvars)]
         return digest("\n".join([*lines, read(outputs)]))
 
     def value(self, x: Any) -> str:

@@ -6,6 +6,7 @@ hands any other equation to `jax.vmap`, so it is right for every function and fa
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -35,11 +36,17 @@ class _Value(NamedTuple):
     factors: tuple[jax.Array, ...] = ()
 
 
+def _stored(x: jax.Array) -> jax.Array:
+    """Each run's number, computed once. XLA would work it out again for each row and each use."""
+    return lax.optimization_barrier(x)
+
+
 def _spread(value: _Value, shape: Sequence[int], lanes: int) -> jax.Array:
     """A scalar, or an array that broadcasts to `shape`, as an array of `(*shape, lanes)`."""
     rank = jnp.ndim(value.array) - value.mapped
     axes = (*range(rank), len(shape)) if value.mapped else tuple(range(rank))
-    return lax.broadcast_in_dim(value.array, (*shape, lanes), axes)
+    array = _stored(value.array) if value.mapped and not rank and math.prod(shape) > 1 else value.array
+    return lax.broadcast_in_dim(array, (*shape, lanes), axes)
 
 
 def _sum_rows(factors: Sequence[jax.Array]) -> jax.Array:
@@ -67,7 +74,7 @@ def _sum_rows(factors: Sequence[jax.Array]) -> jax.Array:
     total = jnp.zeros(max(x.shape[1:] for x in factors), factors[0].dtype)
     total = add_block(total, whole, rows - whole)
     if rows == stride:
-        return add_block(total, 0, rows)
+        return _stored(add_block(total, 0, rows))
     return lax.fori_loop(0, rows // stride, lambda i, t: add_block(t, i * stride, stride), total)
 
 
@@ -86,7 +93,7 @@ def _dot(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> jax.Array | No
         return None
     values = [_Value(value.array.astype(out.dtype), value.mapped) for value in values]
     if not contracted[0]:
-        column, line = (x.array if x.mapped else x.array[..., None] for x in values)
+        column, line = (_stored(x.array) if x.mapped else x.array[..., None] for x in values)
         return jnp.expand_dims(column, tuple(range(left.ndim, out.ndim))) * jnp.expand_dims(
             line, tuple(range(left.ndim))
         )
@@ -127,13 +134,32 @@ def _while(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Arr
             for x, old in zip(new, carry, strict=True)
         ]
 
-    return lax.while_loop(lambda c: jnp.any(going(c)), body, spread(values[n_cond + n_body :]))
+    return lax.while_loop(lambda c: jnp.max(_stored(going(c).astype(jnp.int32))) > 0, body, spread(values[n_cond + n_body :]))
+
+
+def _inverse(x: jax.Array) -> tuple[_Value, _Value]:
+    """Two factors that divide by x, ten times as fast as dividing. One alone could underflow."""
+    part = jnp.where(jnp.abs(x) > 2.0**64, np.float32(0.25), np.float32(1))
+    return _Value(1 / (x * part), True), _Value(part, True)
+
+
+def _power(x: jax.Array, count: jax.Array) -> jax.Array:
+    """As in Adam's correction of bias. XLA would call the C library for each lane."""
+    log = jnp.where((count == 0) | (jnp.abs(x) == 1), 0, count.astype(x.dtype) * jnp.log(jnp.abs(x)))
+    size = jnp.where(jnp.abs(log) < 0.5, 1 + jnp.expm1(log), jnp.exp(log))
+    return jnp.where((x < 0) & (count & 1 == 1), -size, size)
 
 
 def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Array]:
     """The results, with runs last, of an equation that has a mapped operand."""
     name, params, x = eqn.primitive.name, eqn.params, values[0].array
     shape = jaxprs.types(eqn.outvars)[0].shape if eqn.outvars else ()
+    single = bool(eqn.outvars) and getattr(eqn.outvars[0].aval, "dtype", None) == np.float32
+    if name == "div" and single and math.prod(shape) > 1 and not jaxprs.types(eqn.invars)[1].shape:
+        inverse = _inverse(_spread(values[1], (), lanes))
+        return [functools.reduce(jnp.multiply, (_spread(x, shape, lanes) for x in (values[0], *inverse)))]
+    if name == "pow" and single and jaxprs.types(eqn.invars)[1].dtype.kind == "i":
+        return [_power(*(_spread(value, shape, lanes) for value in values))]
     if name in ELEMENTWISE:
         return jaxprs.bind(eqn, [_spread(value, shape, lanes) for value in values])
     if name == "reduce_sum":
@@ -142,7 +168,7 @@ def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Arr
         return jaxprs.bind(eqn, [x])
     if name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(shape))
-        return [lax.broadcast_in_dim(x, (*shape, lanes), axes)]
+        return [lax.broadcast_in_dim(_stored(x) if x.ndim == 1 else x, (*shape, lanes), axes)]
     if name == "reshape" and params["dimensions"] is None:
         return [x.reshape(*shape, lanes)]
     if name == "transpose":

@@ -11,14 +11,13 @@ from clipax.engine.backends.tile import Call, Extent, Layout
 from clipax.engine.spec.length import RECORD
 from clipax.engine.step.cost import Cost
 from clipax.engine.step.tracing import Traced
+from clipax.engine.step.trees import nbytes
 
-# What a lane costs in each shape of tile. With fewer lanes LLVM unrolls the loop over them into
-# scalar code. A strip's sample is spread over its lanes entry by entry, unless they fill vectors.
-_LANE_COSTS = {(1, 48): 1.0, (1, 64): 1.1, (8, 8): 1.3, (16, 4): 3.0, (32, 2): 3.0, (64, 1): 3.0}
-# What a run costs, in lanes, when runs are on the first axis.
-_RUNS_FIRST_COST = 5.0
-# Beyond this much state for a run, a tile of lanes falls out of the L2 cache.
-_MAX_LANE_BYTES = 4096
+# Tiles of lanes, as (depth, width). They are few, so that one program serves many sweeps, and the
+# first serves every small one.
+_LANES = (8, 8), (1, 48), (1, 64), (4, 16), (16, 4), (32, 2), (64, 1)
+# Beyond this much state for a run, a tile of lanes falls out of the L1 cache, and then of the L2.
+_L1_BYTES, _MAX_LANE_BYTES = 1024, 4096
 # Beyond this much, the arithmetic of a step outweighs its dispatch.
 _MAX_FUSED_BYTES = 1 << 17
 # The state of a tile with runs on the first axis, and the samples drawn at a time.
@@ -49,12 +48,21 @@ def choose(traced: Traced, cost: Cost, extent: Extent) -> Layout:
     plain = tiles.runs_first(cost, extent, max(_TILE_BYTES // cost.state_bytes, 1))
     if _obstacle(traced, cost):
         return plain
-    costs = {dataclasses.replace(plain, fused=True): plain.runs * _RUNS_FIRST_COST}
-    for shape, each in _LANE_COSTS.items():
-        layout = Layout(*shape, lanes=True, fused=True)
-        if cost.state_bytes <= _MAX_LANE_BYTES and layout.nbytes(cost) <= extent.budget:
-            costs[layout] = layout.runs * each
-    return min(costs, key=lambda layout: layout.rounds(extent) * costs[layout])
+    # Costs are in units of a lane of the quickest tile.
+    large = cost.state_bytes > _L1_BYTES
+    most = max(min(extent.points, plain.runs), 16 * _L1_BYTES // cost.state_bytes)
+    fused = dataclasses.replace(tiles.runs_first(cost, extent, most), fused=True)
+    costs: dict[Layout, float] = {fused: 2 if large else 5}
+    for depth, width in _LANES if cost.state_bytes <= _MAX_LANE_BYTES else ():
+        layout = Layout(depth, width, lanes=True, fused=True)
+        # A strip's example is spread over its lanes entry by entry.
+        spreading = nbytes(traced.pieces["feed"].out) / 32 / width
+        if layout.nbytes(cost) <= extent.budget:
+            costs[layout] = 1.2 + spreading if depth > 1 else 1 + (width - 48) / 160
+    totals = {x: x.rounds(extent) * x.runs * each for x, each in costs.items()}
+    best, usual = min(totals, key=totals.__getitem__), Layout(*_LANES[0], lanes=True, fused=True)
+    small = usual.rounds(extent) <= 2 and totals.get(usual, np.inf) <= 1.5 * totals[best]
+    return usual if small else best
 
 
 def call(traced: Traced, cost: Cost, layout: Layout, budget: int) -> Call:

@@ -37,14 +37,16 @@ def _steps(step: Step, layout: Layout, tile: Tile, state: State, leg: Legs, bloc
         before = leg.start - offset
         return xla.as_one_function(whole) if layout.fused else whole()
 
-    if layout.runs == 1:
-        # Carried with the tile's axes, the state would be reshaped in the loop, and XLA on CPU gets
-        # a `dynamic_update_slice` of a reshaped array wrong if the update reads that array.
-        seed, (point, run) = _first(tile.seeds), _first(_first((tile.points, state)))
-        out = loop(lambda run, feeds: step.take(seed, point, run, _first(feeds)), run)
-        return jax.tree.map(lambda x: x[None, None], out)
     if not layout.lanes:
-        return loop(lambda state, feeds: tiles.take(step, layout, tile, state, feeds), state)
+        # Carried with axes of length 1, the state would be reshaped in the loop. That costs a copy,
+        # and XLA gets a `dynamic_update_slice` of a reshaped array wrong if the update reads it.
+        lone = tuple(axis for axis, size in enumerate(state.diverged.shape) if size == 1)
+        each = jax.vmap(step.take, (None, 0, 0, None)) if layout.width > 1 else step.take
+        each, strips = (jax.vmap(each), lambda x: x) if layout.depth > 1 else (each, _first)
+        points, state = jax.tree.map(lambda x: x.squeeze(lone), (tile.points, state))
+        seeds = strips(tile.seeds)
+        state = loop(lambda state, feeds: each(seeds, points, state, strips(feeds)), state)
+        return jax.tree.map(lambda x: jnp.expand_dims(x, lone), state)
 
     def to_lanes(x: jax.Array) -> jax.Array:
         return jnp.moveaxis(x.reshape(layout.runs, *x.shape[2:]), 0, -1)
@@ -56,9 +58,8 @@ def _steps(step: Step, layout: Layout, tile: Tile, state: State, leg: Legs, bloc
         if layout.depth == 1:
             shared = _first((tile.seeds, feeds))
             return lanes.vmap_last(lambda x, s: step.take(s[0], *x, s[1]), (points, state), shared)
-        return lanes.vmap_last(
-            lambda x, _: step.take(*x), (seeds, points, state, spread(feeds)), ()
-        )
+        own = spread(feeds)
+        return lanes.vmap_last(lambda x, _: step.take(*x), (seeds, points, state, own), ())
 
     seeds, points = spread(tile.seeds), jax.tree.map(to_lanes, tile.points)
     out = loop(take, jax.tree.map(to_lanes, state))

@@ -12,9 +12,10 @@ from jax import lax
 from jax.experimental import xla_metadata
 from jax.extend import core
 
+from clipax.engine.backends.cpu import threefry
 from clipax.engine.backends.cpu.lanes import ELEMENTWISE, REDUCTIONS
 from clipax.engine.backends.tile import Layout
-from clipax.engine.step import jaxprs
+from clipax.engine.step import jaxprs, trees
 from clipax.engine.step.cost import Cost
 from clipax.engine.step.functions import Step
 from clipax.engine.step.tracing import Traced
@@ -38,8 +39,8 @@ FUSABLE = (
 
 def options(traced: Traced, cost: Cost, layout: Layout, stage: str) -> dict[str, Any]:
     chosen: dict[str, Any] = {}
-    if stage == "begin" and len(jax.tree.leaves(traced.origin)) > 8:
-        # LLVM takes a second to optimise each random array, and with many that is never won back.
+    if stage in ("begin", "start") or (stage == "draw" and not traced.group.setup.problem.has_rows):
+        # LLVM takes a second to optimise each random array, and that is never won back.
         chosen["xla_backend_optimization_level"] = 1
     if stage != "advance":
         return chosen
@@ -49,6 +50,8 @@ def options(traced: Traced, cost: Cost, layout: Layout, stage: str) -> dict[str,
     if layout.lanes:
         # LLVM otherwise keeps to 256-bit vectors on AVX-512 processors.
         chosen["xla_cpu_prefer_vector_width"] = 512
+        # At level 3 it writes short loops over the lanes out as scalar code.
+        chosen["xla_backend_optimization_level"] = 2
     longest = max(x.size for x in jax.tree.leaves(traced.origin.params))
     if layout.lanes or (layout.fused and longest >= 80):
         # This pass splits a sum of more than 32 terms into stages, and stores the terms. That pays
@@ -95,8 +98,8 @@ FAST_CONVOLUTIONS = jaxprs.Rule(lambda eqn: eqn.primitive.name == CONVOLUTION, _
 
 
 def prepare(traced: Traced, step: Step) -> Step:
-    return (
-        step.rewritten(FAST_CONVOLUTIONS)
-        if CONVOLUTION in traced.primitives(*Step._fields)
-        else step
-    )
+    if CONVOLUTION in traced.primitives(*Step._fields):
+        step = step.rewritten(FAST_CONVOLUTIONS)
+    rule = threefry.BITS_AND_KEYS if traced.group.setup.problem.has_rows else threefry.BITS
+    large = trees.nbytes(traced.seed.instance) > 1 << 19
+    return step._replace(draw=rule.over(step.draw), begin=threefry.BITS.over(step.begin) if large else step.begin)
