@@ -68,7 +68,7 @@ print(f"{SIZE:,} float32 parameters; pairs read clipax / optax\n")
 header("transform", "ms", "ratio", "target", "passes over memory", "temporaries, MB")
 for name, (*optimizers, target) in PAIRS.items():
     ours, theirs = map(Stepper, optimizers)
-    (_, a, _), (_, b, _) = alternate({"ours": ours, "theirs": theirs}, 200).values()
+    (_, a, _), (_, b, _) = alternate({"ours": ours, "theirs": theirs}, 100).values()
     row(
         f"`{name}`",
         f"{a * 1e3:.1f} / {b * 1e3:.1f}",

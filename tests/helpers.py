@@ -11,8 +11,9 @@ import pytest
 import xarray as xr
 
 import clipax
+from clipax import _jaxprs
 from clipax.engine.spec.trials import check_spec
-from clipax.engine.step import jaxprs, tracing
+from clipax.engine.step import tracing
 from clipax.engine.sweep import arguments
 
 ROOT = Path(__file__).parents[1]
@@ -54,9 +55,9 @@ def scan_updates(transform, gradients):
     return jax.lax.scan(step, transform.init(first), gradients)[1]
 
 
-_OTHER_PLATFORMS = jaxprs.Rule(
+_OTHER_PLATFORMS = _jaxprs.Rule(
     lambda eqn: bool(eqn.params.get("branches_platforms")),
-    lambda eqn, arrays: jaxprs.evaluate(
+    lambda eqn, arrays: _jaxprs.evaluate(
         eqn.params["branches"][-1], arrays[1:], _OTHER_PLATFORMS.apply
     ),
 )

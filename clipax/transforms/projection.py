@@ -15,7 +15,9 @@ def exceeds(norm: Norm, radius: jax.Array) -> jax.Array:
     return (norm.scaled > radius * norm.scale) & (norm.scaled < jnp.inf)
 
 
-def _ratio(norm: Norm, radius: jax.Array, valid: jax.Array | bool = True) -> tuple[jax.Array, jax.Array]:
+def _ratio(
+    norm: Norm, radius: jax.Array, valid: jax.Array | bool = True
+) -> tuple[jax.Array, jax.Array]:
     """Two factors, neither above 1, whose product is min(1, radius / norm), or NaN unless valid.
 
     The second is a power of two. It is 1 unless the product would underflow.
@@ -24,10 +26,15 @@ def _ratio(norm: Norm, radius: jax.Array, valid: jax.Array | bool = True) -> tup
     other = jnp.asarray(valid, radius.dtype)
     radius, scaled, scale = (jnp.where(outside & valid, x, other) for x in (radius, *norm))
     small, least = 2.0 ** (2 - top * 3 // 4), 2.0 ** (2 - top)
-    whole, extreme = radius * scale >= small * scaled, (scale < 1) & (radius < 2.0 ** (2 - top // 2))
+    whole, extreme = (
+        radius * scale >= small * scaled,
+        (scale < 1) & (radius < 2.0 ** (2 - top // 2)),
+    )
 
     def choose(*options: float) -> jax.Array:
-        return jnp.where(whole, jnp.ones_like(radius), jnp.where(extreme, *options).astype(radius.dtype))
+        return jnp.where(
+            whole, jnp.ones_like(radius), jnp.where(extreme, *options).astype(radius.dtype)
+        )
 
     return radius * (scale * choose(1 / least, 1 / small)) / scaled, choose(least, small)
 

@@ -1,12 +1,13 @@
 """Leaving out the whole of a step whose gradient is a spike."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from clipax import _checks
+from clipax import _checks, _jaxprs
 from clipax.thresholds import AdaptiveThreshold
 from clipax.transforms import leaves, projection, shards
 from clipax.transforms.shards import AxisName
@@ -22,6 +23,39 @@ class SkipSpikesState(NamedTuple):
     stats: ClipStats
     threshold: Any
     inner_state: optax.OptState
+
+
+def _select(skip: jax.Array, old: Any, new: Any) -> Any:
+    if getattr(new, "dtype", None) == jax.dtypes.float0:
+        return new
+    new, old = jnp.asarray(new), jnp.asarray(old)
+    return jnp.where(skip, old if old.dtype == new.dtype else old.astype(new.dtype), new)
+
+
+def _step_unless(skip: jax.Array, step: Callable[[], Any], state: Any) -> tuple[Any, Any]:
+    """`step()`'s updates, which mean nothing where `skip`, and its next state, which is then `state`.
+
+    Each leaf of the state is chosen as soon as it is made, and the updates are computed from that.
+    Chosen afterwards, both versions of every moment would be in memory at once.
+    """
+    closed, like = jax.make_jaxpr(step, return_shape=True)()
+    old = jax.tree.structure(like[1]).flatten_up_to(state)
+    first = len(closed.jaxpr.outvars) - len(old)
+    places = {id(var): i for i, var in enumerate(closed.jaxpr.outvars[first:])}
+    chosen = {}
+
+    def apply(eqn: Any, arrays: list[Any]) -> list[Any]:
+        results = list(_jaxprs.bind(eqn, arrays))
+        for j, i in enumerate(places.get(id(var)) for var in eqn.outvars):
+            if i is not None:
+                chosen[i] = results[j] = _select(skip, old[i], results[j])
+        return results
+
+    out = _jaxprs.evaluate(closed, [], apply)
+    new = [
+        chosen[i] if i in chosen else _select(skip, old[i], x) for i, x in enumerate(out[first:])
+    ]
+    return jax.tree.unflatten(jax.tree.structure(like), [*out[:first], *new])
 
 
 def skip_spikes(
@@ -71,17 +105,13 @@ def skip_spikes(
         # A branch would make a GPU wait, so the step is taken and discarded. It is taken on zeros,
         # to keep a NaN out of the derivatives.
         gradient = leaves.map_taking_part(lambda g: jnp.where(skip, 0, g), updates)
-        updates, stepped = wrapped.update(gradient, state.inner_state, params, **extra)
-
-        def unless_skipped(new: Any, old: Any) -> Any:
-            if getattr(new, "dtype", None) == jax.dtypes.float0:
-                return new
-            new, old = jnp.asarray(new), jnp.asarray(old)
-            return jnp.where(skip, old if old.dtype == new.dtype else old.astype(new.dtype), new)
-
+        updates, kept = _step_unless(
+            skip,
+            lambda: wrapped.update(gradient, state.inner_state, params, **extra),
+            state.inner_state,
+        )
         nothing = _checks.nan_unless(valid, jnp.zeros(()))
-        updates = jax.tree.map(lambda x: unless_skipped(x, nothing), updates)
-        kept = jax.tree.map(unless_skipped, stepped, state.inner_state)
+        updates = jax.tree.map(lambda x: _select(skip, nothing, x), updates)
         return updates, SkipSpikesState(*seen.memory, kept)
 
     return optax.GradientTransformationExtraArgs(init, update)

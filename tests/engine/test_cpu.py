@@ -13,12 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import clipax
-from clipax import problems, thresholds
+from clipax import _jaxprs, problems, thresholds
 from clipax.engine.backends import accelerator, cpu
 from clipax.engine.backends.cpu import xla
 from clipax.engine.backends.tile import Extent, Layout
 from clipax.engine.execution import tiles
-from clipax.engine.step import jaxprs
 from clipax.engine.step.cost import cost_of
 from tests.helpers import heavy_ball, sweep, traced
 
@@ -189,6 +188,6 @@ def test_convolutions_are_reordered_without_changing_them(groups):
 
     for ours, theirs in zip(*map(jax.tree.leaves, (fast(arrays), function(arrays))), strict=True):
         np.testing.assert_allclose(ours, theirs, 1e-4, 1e-4)
-    found = jaxprs.equations(jax.make_jaxpr(fast)(arrays).eqns)
+    found = _jaxprs.equations(jax.make_jaxpr(fast)(arrays).eqns)
     orders = [e.params["dimension_numbers"] for e in found if "dimension_numbers" in e.params]
     assert orders == [((0, 3, 1, 2), (3, 2, 0, 1), (0, 3, 1, 2))] * 3

@@ -34,7 +34,12 @@ FUNCTIONS = {
     ),
     "cond": lambda x, m, s: lax.cond(x[0] > 0, lambda: x, lambda: s),
     "platform": lambda x, m, s: lax.platform_dependent(cpu=lambda: x + s, default=lambda: x),
-    "division": lambda x, m, s: (x * 5e37 / (jnp.tanh(x[0]) * 3e38), s / x[0], x / s[0], x / (0 * x[0])),
+    "division": lambda x, m, s: (
+        x * 5e37 / (jnp.tanh(x[0]) * 3e38),
+        s / x[0],
+        x / s[0],
+        x / (0 * x[0]),
+    ),
     "powers": lambda x, m, s: [
         base ** (jnp.argmax(x) - 2) for base in (x[0], 0 * x[0], 0.999, -jnp.sign(x), jnp.inf)
     ],

@@ -83,6 +83,24 @@ def test_derivatives_bad_arguments_and_finding_things_in_the_state():
         clipax.clip_stats(clipax.skip_spikes(clipax.clipped_sgd(0.1, 1.0), 9.0).init(0.0))
 
 
+def test_the_moments_are_updated_in_place():
+    optimizer, params = (
+        clipax.skip_spikes(optax.adamw(0.1), 1.0),
+        [jax.ShapeDtypeStruct((512, 512), "float32")] * 4,
+    )
+
+    def step(params, state, gradient):
+        updates, state = optimizer.update(gradient, state, params)
+        return optax.apply_updates(params, updates), state
+
+    compiled = (
+        jax.jit(step, donate_argnums=(0, 1))
+        .lower(params, jax.eval_shape(optimizer.init, params), params)
+        .compile()
+    )
+    assert compiled.memory_analysis().temp_size_in_bytes < 4 * 512 * 512
+
+
 def test_a_stored_state_goes_on():
     optimizer = clipax.skip_spikes(optax.sgd(1.0, 0.5), 5.0)
     # After the gradients 2 and 9.

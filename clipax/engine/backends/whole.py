@@ -9,11 +9,12 @@ import numpy as np
 from chex import PRNGKey
 from jax import lax
 
+from clipax import _jaxprs
 from clipax.engine.backends import accelerator
 from clipax.engine.backends.cpu.xla import FAST_CONVOLUTIONS
 from clipax.engine.spec.length import CHECK, NOT_STARTED, RECORD, Legs, Timeline
 from clipax.engine.spec.setup import Setup
-from clipax.engine.step import cost, functions, jaxprs, records, trees
+from clipax.engine.step import cost, functions, records, trees
 from clipax.engine.step.samples import KEY_BY_KEY, Feed
 from clipax.engine.step.update import State
 from clipax.problems.base import Measures
@@ -90,7 +91,7 @@ def run(setup: Setup, timeline: Timeline, key: PRNGKey) -> tuple[State, Measures
         def elsewhere() -> State:
             first = feed(zero)
             eqns = jax.make_jaxpr(take)(state, first).eqns
-            size = _RUNS * cost.working_bytes(eqns), len(list(jaxprs.equations(eqns)))
+            size = _RUNS * cost.working_bytes(eqns), len(list(_jaxprs.equations(eqns)))
             loop = accelerator.plan_loop(length, *size, _ROOM // max(trees.nbytes(first), 1))
             return accelerator.take_steps(take, feed, state, loop, steps)
 

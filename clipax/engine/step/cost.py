@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from jax.extend import core
 
-from clipax.engine.step import jaxprs
+from clipax import _jaxprs
 from clipax.engine.step.tracing import Traced
 from clipax.engine.step.trees import nbytes
 
@@ -41,7 +41,7 @@ class Cost:
 
 def cost_of(traced: Traced) -> Cost:
     eqns = [eqn for name in STEPPING for eqn in traced.pieces[name].eqns]
-    every = list(jaxprs.equations(eqns))
+    every = list(_jaxprs.equations(eqns))
     working = {name: working_bytes(piece.eqns) for name, piece in traced.pieces.items()}
     step, state = working["differentiate"] + working["update"], nbytes(traced.state)
     return Cost(
@@ -49,7 +49,7 @@ def cost_of(traced: Traced) -> Cost:
         operations=len(every),
         matrix_products=any(
             eqn.primitive.name == "dot_general"
-            and any(x.ndim > 1 for x in jaxprs.types(eqn.invars))
+            and any(x.ndim > 1 for x in _jaxprs.types(eqn.invars))
             for eqn in every
         ),
         step_bytes=step,

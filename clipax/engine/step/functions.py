@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from chex import ArrayTree, Numeric, PRNGKey
 
+from clipax import _jaxprs
 from clipax.engine.spec.optimizers import Point
 from clipax.engine.spec.setup import Setup
-from clipax.engine.step import jaxprs, records, samples, update
+from clipax.engine.step import records, samples, update
 from clipax.engine.step.samples import Draws, Feed, Origin, Seed
 from clipax.engine.step.update import Gradient, State
 from clipax.problems.base import Measures
@@ -44,7 +45,7 @@ class Step(NamedTuple):
         draws = jax.vmap(lambda epoch: self.draw(seed, epoch))(numbers)
         return jax.tree.map(lambda x: x.reshape(epochs * x.shape[1], *x.shape[2:]), draws)
 
-    def rewritten(self, rule: jaxprs.Rule) -> "Step":
+    def rewritten(self, rule: _jaxprs.Rule) -> "Step":
         return Step._make(function and rule.over(function) for function in self)  # type: ignore[truthy-function]
 
 

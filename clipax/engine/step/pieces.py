@@ -14,8 +14,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from clipax import _jaxprs
 from clipax.engine.spec.setup import Setup
-from clipax.engine.step import jaxprs, trees
+from clipax.engine.step import trees
 from clipax.engine.step.samples import KEY_BY_KEY
 
 # Once a step has been differentiated, these are their jaxprs and nothing more.
@@ -47,7 +48,7 @@ class _Describer:
         def define(atoms: Sequence[Any]) -> str:
             for atom in atoms:
                 numbers[id(atom)] = len(numbers)
-            found = jaxprs.types(atoms)
+            found = _jaxprs.types(atoms)
             return str([(x.shape, str(x.dtype)) if hasattr(x, "dtype") else str(x) for x in found])
 
         def read(atoms: Sequence[Any]) -> str:
@@ -100,7 +101,7 @@ class Piece:
 
     def __call__(self, arrays: Sequence[jax.Array], *args: Any) -> Any:
         known = dict(zip(map(id, self.inputs), (*arrays, *jax.tree.leaves(args)), strict=True))
-        results = jaxprs.interpret(self.eqns, known, self.outputs, KEY_BY_KEY.apply)
+        results = _jaxprs.interpret(self.eqns, known, self.outputs, KEY_BY_KEY.apply)
         return jax.tree.unflatten(jax.tree.structure(self.out), results)
 
 
@@ -113,7 +114,7 @@ def trace(function: Callable[..., Any], setup: Setup, *args: Any) -> Piece:
         return function(dataclasses.replace(setup, problem=structure.unflatten(data)), *args)
 
     closed, out = jax.make_jaxpr(fresh, return_shape=True)(trees.shapes(data), args)
-    jaxpr, eqns = closed.jaxpr, jaxprs.live(closed.jaxpr)
+    jaxpr, eqns = closed.jaxpr, _jaxprs.live(closed.jaxpr)
     given = (*jaxpr.constvars, *jaxpr.invars[: len(data)])
     values = dict(zip(map(id, given), (*closed.consts, *data), strict=True))
     read: dict[int, Any] = {}

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from chex import ArrayTree, Numeric, PRNGKey
 
+from clipax import _jaxprs
 from clipax.engine.spec.setup import Setup
-from clipax.engine.step import jaxprs, trees
+from clipax.engine.step import trees
 from clipax.problems.base import Instance, split_key
 from clipax.problems.batches import Batch
 
@@ -93,12 +94,12 @@ def feed(setup: Setup, seed: Seed, draws: Draws, count: jax.Array) -> Feed:
 
 
 # Under `vmap`, the rbg generators draw a whole batch from its first key. This gives each its own.
-KEY_BY_KEY = jaxprs.Rule(
+KEY_BY_KEY = _jaxprs.Rule(
     lambda eqn: (
         eqn.primitive.name in ("random_bits", "random_fold_in", "random_split")
         and "rbg" in str(eqn.invars[0].aval.dtype)  # type: ignore[attr-defined]
     ),
-    lambda eqn, arrays: jax.custom_batching.sequential_vmap(lambda xs: jaxprs.bind(eqn, xs))(
+    lambda eqn, arrays: jax.custom_batching.sequential_vmap(lambda xs: _jaxprs.bind(eqn, xs))(
         arrays
     ),
 )

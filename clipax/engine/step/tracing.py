@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from clipax import _jaxprs
 from clipax.engine.spec.setup import Setup
 from clipax.engine.spec.trials import Group, Spec
-from clipax.engine.step import jaxprs, pieces, records, trees
+from clipax.engine.step import pieces, records, trees
 from clipax.engine.step.functions import FUNCTIONS, Step
 from clipax.engine.step.pieces import Piece
 from clipax.engine.step.samples import Draws, Origin, Seed
@@ -79,7 +80,7 @@ class Traced:
 
     def primitives(self, *names: str) -> set[str]:
         eqns = [eqn for name in names for eqn in self.pieces[name].eqns]
-        return {eqn.primitive.name for eqn in jaxprs.equations(eqns)}
+        return {eqn.primitive.name for eqn in _jaxprs.equations(eqns)}
 
 
 def _add(found: dict[str, Piece], name: str, setup: Setup, *args: Any) -> Any:

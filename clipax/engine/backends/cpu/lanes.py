@@ -16,7 +16,8 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from clipax.engine.step import jaxprs, trees
+from clipax import _jaxprs
+from clipax.engine.step import trees
 
 ELEMENTWISE = frozenset(
     """abs add add_any and atan2 ceil clamp complex conj convert_element_type copy cos cosh div eq
@@ -45,7 +46,9 @@ def _spread(value: _Value, shape: Sequence[int], lanes: int) -> jax.Array:
     """A scalar, or an array that broadcasts to `shape`, as an array of `(*shape, lanes)`."""
     rank = jnp.ndim(value.array) - value.mapped
     axes = (*range(rank), len(shape)) if value.mapped else tuple(range(rank))
-    array = _stored(value.array) if value.mapped and not rank and math.prod(shape) > 1 else value.array
+    array = (
+        _stored(value.array) if value.mapped and not rank and math.prod(shape) > 1 else value.array
+    )
     return lax.broadcast_in_dim(array, (*shape, lanes), axes)
 
 
@@ -87,8 +90,8 @@ def _sum(value: _Value, axes: Sequence[int]) -> jax.Array:
 
 def _dot(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> jax.Array | None:
     """An inner or outer product of vectors, or None for any other dot."""
-    out, (contracted, batch) = jaxprs.types(eqn.outvars)[0], eqn.params["dimension_numbers"]
-    left, right = jaxprs.types(eqn.invars)
+    out, (contracted, batch) = _jaxprs.types(eqn.outvars)[0], eqn.params["dimension_numbers"]
+    left, right = _jaxprs.types(eqn.invars)
     if batch[0] or out.dtype.itemsize < 4 or not (left.size and right.size):
         return None
     values = [_Value(value.array.astype(out.dtype), value.mapped) for value in values]
@@ -104,7 +107,7 @@ def _dot(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> jax.Array | No
 
 def _reduce(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Array]:
     """A general reduction of vectors, row by row for the same reason as `_sum_rows`."""
-    count, shape = len(values) // 2, jaxprs.types(eqn.invars)[0].shape
+    count, shape = len(values) // 2, _jaxprs.types(eqn.invars)[0].shape
     operands = [_spread(value, shape, lanes) for value in values[:count]]
 
     def add_row(i: jax.Array, totals: list[jax.Array]) -> list[jax.Array]:
@@ -117,7 +120,7 @@ def _reduce(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Ar
 def _while(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Array]:
     """Loops while any run goes on, holding still those that have stopped."""
     n_cond, n_body = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
-    shapes = [out.shape for out in jaxprs.types(eqn.outvars)]
+    shapes = [out.shape for out in _jaxprs.types(eqn.outvars)]
 
     def spread(carry: list[_Value]) -> list[jax.Array]:
         return [_spread(value, shape, lanes) for value, shape in zip(carry, shapes, strict=True)]
@@ -134,7 +137,11 @@ def _while(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Arr
             for x, old in zip(new, carry, strict=True)
         ]
 
-    return lax.while_loop(lambda c: jnp.max(_stored(going(c).astype(jnp.int32))) > 0, body, spread(values[n_cond + n_body :]))
+    return lax.while_loop(
+        lambda c: jnp.max(_stored(going(c).astype(jnp.int32))) > 0,
+        body,
+        spread(values[n_cond + n_body :]),
+    )
 
 
 def _inverse(x: jax.Array) -> tuple[_Value, _Value]:
@@ -145,7 +152,9 @@ def _inverse(x: jax.Array) -> tuple[_Value, _Value]:
 
 def _power(x: jax.Array, count: jax.Array) -> jax.Array:
     """As in Adam's correction of bias. XLA would call the C library for each lane."""
-    log = jnp.where((count == 0) | (jnp.abs(x) == 1), 0, count.astype(x.dtype) * jnp.log(jnp.abs(x)))
+    log = jnp.where(
+        (count == 0) | (jnp.abs(x) == 1), 0, count.astype(x.dtype) * jnp.log(jnp.abs(x))
+    )
     size = jnp.where(jnp.abs(log) < 0.5, 1 + jnp.expm1(log), jnp.exp(log))
     return jnp.where((x < 0) & (count & 1 == 1), -size, size)
 
@@ -153,19 +162,23 @@ def _power(x: jax.Array, count: jax.Array) -> jax.Array:
 def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Array]:
     """The results, with runs last, of an equation that has a mapped operand."""
     name, params, x = eqn.primitive.name, eqn.params, values[0].array
-    shape = jaxprs.types(eqn.outvars)[0].shape if eqn.outvars else ()
+    shape = _jaxprs.types(eqn.outvars)[0].shape if eqn.outvars else ()
     single = bool(eqn.outvars) and getattr(eqn.outvars[0].aval, "dtype", None) == np.float32
-    if name == "div" and single and math.prod(shape) > 1 and not jaxprs.types(eqn.invars)[1].shape:
+    if name == "div" and single and math.prod(shape) > 1 and not _jaxprs.types(eqn.invars)[1].shape:
         inverse = _inverse(_spread(values[1], (), lanes))
-        return [functools.reduce(jnp.multiply, (_spread(x, shape, lanes) for x in (values[0], *inverse)))]
-    if name == "pow" and single and jaxprs.types(eqn.invars)[1].dtype.kind == "i":
+        return [
+            functools.reduce(
+                jnp.multiply, (_spread(x, shape, lanes) for x in (values[0], *inverse))
+            )
+        ]
+    if name == "pow" and single and _jaxprs.types(eqn.invars)[1].dtype.kind == "i":
         return [_power(*(_spread(value, shape, lanes) for value in values))]
     if name in ELEMENTWISE:
-        return jaxprs.bind(eqn, [_spread(value, shape, lanes) for value in values])
+        return _jaxprs.bind(eqn, [_spread(value, shape, lanes) for value in values])
     if name == "reduce_sum":
         return [_sum(values[0], params["axes"])]
     if name in REDUCTIONS or name == "squeeze":
-        return jaxprs.bind(eqn, [x])
+        return _jaxprs.bind(eqn, [x])
     if name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(shape))
         return [lax.broadcast_in_dim(_stored(x) if x.ndim == 1 else x, (*shape, lanes), axes)]
@@ -180,7 +193,7 @@ def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[jax.Arr
     if name == "while":
         return _while(eqn, values, lanes)
     in_axes = [np.ndim(value.array) - 1 if value.mapped else None for value in values]
-    return jax.vmap(lambda *xs: jaxprs.bind(eqn, xs), in_axes, -1)(
+    return jax.vmap(lambda *xs: _jaxprs.bind(eqn, xs), in_axes, -1)(
         *(value.array for value in values)
     )
 
@@ -191,7 +204,7 @@ def _factors(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> tuple[jax.
     if name == "square" or (name == "integer_pow" and eqn.params["y"] == 2):
         return (values[0].array,) * 2
     if name == "mul":
-        left, right, out = jaxprs.types([*eqn.invars, *eqn.outvars])
+        left, right, out = _jaxprs.types([*eqn.invars, *eqn.outvars])
         if left.dtype == right.dtype == out.dtype:
             return tuple(_spread(value, out.shape, lanes) for value in values)
     return ()
@@ -205,10 +218,10 @@ def _evaluate(closed: core.ClosedJaxpr, inputs: Sequence[_Value], lanes: int) ->
             ours = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
             return _evaluate(eqn.params["branches"][ours], values[1:], lanes)
         if not any(value.mapped for value in values):
-            return [_Value(x, False) for x in jaxprs.bind(eqn, [value.array for value in values])]
+            return [_Value(x, False) for x in _jaxprs.bind(eqn, [value.array for value in values])]
         return [_Value(x, True, _factors(eqn, values, lanes)) for x in _apply(eqn, values, lanes)]
 
-    return jaxprs.evaluate(closed, inputs, apply, lambda x: _Value(x, False))
+    return _jaxprs.evaluate(closed, inputs, apply, lambda x: _Value(x, False))
 
 
 def vmap_last(function: Callable[[Any, Any], Any], mapped: Any, shared: Any) -> Any:

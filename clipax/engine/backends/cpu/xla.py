@@ -12,10 +12,11 @@ from jax import lax
 from jax.experimental import xla_metadata
 from jax.extend import core
 
+from clipax import _jaxprs
 from clipax.engine.backends.cpu import threefry
 from clipax.engine.backends.cpu.lanes import ELEMENTWISE, REDUCTIONS
 from clipax.engine.backends.tile import Layout
-from clipax.engine.step import jaxprs, trees
+from clipax.engine.step import trees
 from clipax.engine.step.cost import Cost
 from clipax.engine.step.functions import Step
 from clipax.engine.step.tracing import Traced
@@ -69,7 +70,7 @@ def as_one_function(loop: Callable[[], T]) -> T:
     @jax.jit
     def whole(operands: list[jax.Array]) -> Any:
         known = dict(zip(map(id, jaxpr.constvars), operands, strict=True))
-        return jaxprs.interpret(jaxpr.eqns, known, jaxpr.outvars, jaxprs.bind), operands
+        return _jaxprs.interpret(jaxpr.eqns, known, jaxpr.outvars, _jaxprs.bind), operands
 
     out = jax.tree.unflatten(jax.tree.structure(like), whole(list(closed.consts))[0])
     return xla_metadata.set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")
@@ -79,7 +80,7 @@ def _reorder(eqn: core.JaxprEqn, arrays: list[Any]) -> list[jax.Array]:
     image, kernel, out = eqn.params["dimension_numbers"]
     last = len(image) - 1
     channels_last = (0, last, *range(1, last))
-    (result,) = jaxprs.bind(
+    (result,) = _jaxprs.bind(
         eqn,
         [
             lax.transpose(arrays[0], (image[0], *image[2:], image[1])),
@@ -94,7 +95,7 @@ def _reorder(eqn: core.JaxprEqn, arrays: list[Any]) -> list[jax.Array]:
 
 # XLA hands only NHWC by HWIO to Eigen, and outside loops alone does it reorder other convolutions,
 # which include the gradients of all. Inside a loop they would run some thirty times slower.
-FAST_CONVOLUTIONS = jaxprs.Rule(lambda eqn: eqn.primitive.name == CONVOLUTION, _reorder)
+FAST_CONVOLUTIONS = _jaxprs.Rule(lambda eqn: eqn.primitive.name == CONVOLUTION, _reorder)
 
 
 def prepare(traced: Traced, step: Step) -> Step:
@@ -102,4 +103,6 @@ def prepare(traced: Traced, step: Step) -> Step:
         step = step.rewritten(FAST_CONVOLUTIONS)
     rule = threefry.BITS_AND_KEYS if traced.group.setup.problem.has_rows else threefry.BITS
     large = trees.nbytes(traced.seed.instance) > 1 << 19
-    return step._replace(draw=rule.over(step.draw), begin=threefry.BITS.over(step.begin) if large else step.begin)
+    return step._replace(
+        draw=rule.over(step.draw), begin=threefry.BITS.over(step.begin) if large else step.begin
+    )
