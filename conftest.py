@@ -1,6 +1,7 @@
 """Settings for the tests and for the examples in docstrings."""
 
 import gc
+import os
 
 import hypothesis
 import jax
@@ -33,7 +34,14 @@ def _names_in_docstrings(doctest_namespace):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _drop_compiled_programs():
-    """Thousands of programs in one process would use up its memory maps."""
+def _compile_for_this_module(request):
+    """Most of a test's time is LLVM's, so only modules that set OPTIMISED get its optimisations.
+
+    XLA's own passes always run. Afterwards the programs are dropped, since thousands in one process
+    would use up its memory maps.
+    """
+    quick = not getattr(request.module, "OPTIMISED", False)
+    jax.config.update("jax_disable_most_optimizations", quick)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(quick))
     yield
     jax.clear_caches()

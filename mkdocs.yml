@@ -39,13 +39,16 @@ nav:
       - Choosing the settings: choosing.md
   - Experiments:
       - Sweeps and results: sweeps.md
+      - Conclusions and figures: conclusions.md
       - Your own problem: problems.md
       - Devices, hosts and checkpoints: scale.md
+      - GPUs and TPUs: accelerators.md
       - The paper's claims: paper.md
   - Notebooks:
       - Clipping in a Flax loop: notebooks/flax_training.ipynb
       - Phase retrieval: notebooks/phase_retrieval.ipynb
       - Robust regression: notebooks/robust_regression.ipynb
+      - Heavy-tailed noise: notebooks/heavy_tails.ipynb
   - Reference:
       - API: api.md
       - Performance: performance.md

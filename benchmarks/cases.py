@@ -115,8 +115,8 @@ class Case:
     def idiom(self, tuned=0, with_data=False):
         """`vmap(vmap(scan))`, and its arguments: the grid, and then what each seed has.
 
-        Tuned, it gathers an epoch's examples ahead and unrolls its steps so many times. With `with_data` it also
-        draws its instances, as a sweep does.
+        Tuned, it gathers an epoch's examples ahead and unrolls its steps so many times. With
+        `with_data` it also draws its instances, as a sweep does.
         """
         loss = mlp_loss if self.mlp else phase_loss
         shape = (-(-self.m // self.batch_size), *([self.batch_size] * (self.batch_size > 1)))

@@ -134,6 +134,6 @@ if __name__ == "__main__":
         seconds, peak = in_child(__file__, {})
         describe_machine()
         print(
-            f"An epoch of 4 runs on 20,242 × 47,236 sparse rows: {seconds:.0f} s, {peak / 1e9:.2f} GB\n"
+            f"4 runs, 20,242 × 47,236 sparse rows, 1 epoch: {seconds:.0f} s, {peak / 1e9:.2f} GB\n"
         )
         times()

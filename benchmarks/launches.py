@@ -42,7 +42,8 @@ _NO_WORK = (
 def a100():
     card = " ".join(f"{name}: {value}" for name, value in _CARD.items())
     config = (
-        'platform_name: "CUDA" device_description_str: "A100" dnn_version_info { major: 9 minor: 8 }'
+        'platform_name: "CUDA" device_description_str: "A100"'
+        " dnn_version_info { major: 9 minor: 8 }"
         f" gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {card} }}"
     )
     return topologies.get_topology_desc(

@@ -57,8 +57,8 @@ def state(value: Any, fits: bool, transform: str) -> None:
     if not fits:
         got = "None" if value is None else f"a {type(value).__name__} of something else"
         raise TypeError(
-            f"state must be that of {transform}, got {got}. Pass what this transformation's init or "
-            "its last update returned."
+            f"state must be that of {transform}, got {got}. Pass what this transformation's init "
+            "or its last update returned."
         )
 
 

@@ -25,7 +25,7 @@ def _numbers(*paths: Path) -> list[int]:
 
 
 def _cgroups(controller: str) -> Iterator[Path]:
-    """The folders of this process's control group and of those above it, each of which limits it."""
+    """The folders of this process's control group and of those above it, which all limit it."""
     entries = [line.split(":", 2) for line in _lines(_PROCESS / "cgroup") if line.count(":") > 1]
     groups = {name: PurePosixPath(path) for _, names, path in entries for name in names.split(",")}
     for line in _lines(_PROCESS / "mountinfo"):

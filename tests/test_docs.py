@@ -25,7 +25,7 @@ def test_a_notebook_has_its_figures_and_runs_at_a_small_size(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     figures = shown("image/png")
     (sizes,) = (cell for cell in notebook.cells if "sizes" in cell.metadata.get("tags", []))
-    sizes.source = "SEEDS, EPOCHS = 3, 8"
+    sizes.source = "SEEDS, EPOCHS, ITERATIONS = 3, 8, 8"
     nbclient.execute(notebook, cwd=tmp_path, timeout=600)
     assert shown("image/png") == figures > 0
     if any("clipax.sweep(" in cell.source for cell in notebook.cells):

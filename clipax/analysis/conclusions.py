@@ -1,4 +1,4 @@
-"""Which setting is best, whether one method beats another, and how wide a range of settings works."""
+"""Which setting is best, whether one method beats another, and how wide a range works."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -53,8 +53,8 @@ def best(
     )
     if not fits:
         raise ValueError(
-            f"by has the sizes {dict(score.sizes)}, and values {dict(summary.sizes)}, or their labels "
-            f"differ. Select the same points of both, and keep {axes} in by."
+            f"by has the sizes {dict(score.sizes)}, and values {dict(summary.sizes)}, or their "
+            f"labels differ. Select the same points of both, and keep {axes} in by."
         )
     summary = summary.drop_vars([name for name, x in summary.coords.items() if not x.ndim])
     settings = [name for name, x in summary.coords.items() if set(x.dims) & set(axes)]
@@ -95,7 +95,8 @@ def compare(
             runs tie. Only seeds that both have run take part.
 
     Examples:
-        >>> loss = xr.DataArray([np.arange(9.0), np.ones(9)], {"optimizer": ["a", "b"], "seed": range(9)})
+        >>> labels = {"optimizer": ["a", "b"], "seed": range(9)}
+        >>> loss = xr.DataArray([np.arange(9.0), np.ones(9)], labels)
         >>> found = clipax.analysis.compare(loss, "optimizer", "a").sel(optimizer="b")
         >>> [round(float(found[name]), 2) for name in ("difference", "low", "high", "wins")]
         [-3.0, -6.0, 0.0, 0.83]
@@ -106,7 +107,7 @@ def compare(
     seeds.check_axis("dim", dim, values)
     _checks.real("confidence", confidence, lambda x: 0 < x < 1, "Pass a share, such as 0.95.")
     labels = values[dim].values
-    matches = np.flatnonzero(labels == baseline) if np.ndim(baseline) == 0 else []
+    matches = np.flatnonzero(np.ndim(baseline) == 0 and labels == baseline)
     if len(matches) != 1:
         raise ValueError(f"baseline is {baseline!r}. Pass one label of {dim!r}: {labels.tolist()}.")
     ours, theirs = values.values, values.isel({dim: matches}).values
@@ -161,7 +162,8 @@ def robust_range(
             not run does not break a stretch.
 
     Examples:
-        >>> loss = xr.DataArray([[9.0], [1.0], [1.0], [np.inf]], {"step": [0.01, 0.1, 10, 100], "seed": [0]})
+        >>> labels = {"step": [0.01, 0.1, 10, 100], "seed": [0]}
+        >>> loss = xr.DataArray([[9.0], [1.0], [1.0], [np.inf]], labels)
         >>> found = clipax.analysis.robust_range(loss, "step", threshold=2)
         >>> [float(found[name]) for name in ("low", "high", "decades")]
         [0.1, 10.0, 2.0]
@@ -171,8 +173,8 @@ def robust_range(
     _checks.real("threshold", threshold, lambda t: not math.isnan(t), "Pass a number.")
     if x not in values.coords or median[x].dtype.kind not in "iuf" or not (median[x] > 0).all():
         raise ValueError(
-            f"x={x!r} has the labels {median[x].values.tolist()}, but a range by ratio needs numbers "
-            "above 0. Leave the others out with .sel."
+            f"x={x!r} has the labels {median[x].values.tolist()}, but a range by ratio needs "
+            "numbers above 0. Leave the others out with .sel."
         )
     median = median.sortby(x)
     meets = np.isfinite(median) & (median >= threshold if maximize else median <= threshold)

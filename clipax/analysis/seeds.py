@@ -1,4 +1,4 @@
-"""Reading one number for each run: which runs failed, which were never made, and their quantiles."""
+"""One number for each run: which runs failed, which were never made, and their quantiles."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -40,7 +40,7 @@ def check_no_time(values: xr.DataArray | xr.Dataset, *allowed: Hashable) -> None
 
 
 def ranked(values: xr.DataArray, maximize: bool) -> xr.DataArray:
-    """With seeds last, the worst infinity for a NaN that is a failure, and NaN for a run not made."""
+    """With seeds last, the worst infinity for a failure's NaN, and NaN for a run not made."""
     values = values.astype(float).transpose(..., "seed")
     absent = _missing.is_absent(values.values)
     if values.name not in NEVER_NAN:

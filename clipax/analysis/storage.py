@@ -67,7 +67,7 @@ def _encode(dataset: xr.Dataset) -> xr.Dataset:
         return xr.Variable(x.dims, texts.reshape(x.shape), attributes(x.attrs, ""))
 
     out = _rebuilt(dataset, variable, attributes(dataset.attrs))
-    new = any(_JSON in x.attrs for x in (out, *out.variables.values()))
+    new = _JSON in out.attrs or any(_JSON in x.attrs for x in out.variables.values())
     return _renamed(out, _escape).assign_attrs({_VERSION: 2 if new else 1})
 
 
@@ -126,7 +126,7 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     if result.nbytes > (free := _machine.free_memory()):
         raise MemoryError(
             f"result takes {_machine.human_bytes(result.nbytes)}, and saving needs as much again, "
-            f"but {_machine.human_bytes(free)} is free. Save it in pieces, as in .isel(seed=[0, 1])."
+            f"but {_machine.human_bytes(free)} is free. Save it in pieces: .isel(seed=[0, 1])."
         )
     stored = _encode(result)
     # Checksums let `load` notice a damaged number, not only a damaged structure.

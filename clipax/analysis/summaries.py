@@ -127,7 +127,8 @@ def table(result: xr.Dataset) -> "pd.DataFrame":
             points that were not run are left out.
 
     Examples:
-        >>> result = xr.Dataset({"loss": (("seed", "epoch"), [[2.0, 1.0]])}, {"seed": [7], "epoch": [0, 1]})
+        >>> loss = xr.DataArray([[2.0, 1.0]], {"seed": [7], "epoch": [0, 1]})
+        >>> result = xr.Dataset({"loss": loss})
         >>> clipax.analysis.table(result)
            seed  epoch  loss
         0     7      0   2.0

@@ -75,8 +75,8 @@ def _explain(program: Program, seeds: int, ours: hardware.Resources) -> tuple[St
         + f" and {len(group.problems) - 1} like it"
         * (len(group.problems) > 1),
         f"{_count(len(group.cells) * seeds, 'run')} of {_count(timeline.end, 'step')}",
-        f"{_count(tiles, 'tile')} of {_count(layout.depth, 'seed')} × {_count(layout.width, 'point')}, "
-        f"up to {_count(steps, 'step')} a call",
+        f"{_count(tiles, 'tile')} of {_count(layout.depth, 'seed')} × "
+        f"{_count(layout.width, 'point')}, up to {_count(steps, 'step')} a call",
         f"path: {path}",
         f"working memory: about {human_bytes(at_once * memory)} on each device",
     ]
@@ -119,8 +119,9 @@ def explain(
         work = [(step, cost, schedule.choose(step, cost, seeds, ours)) for step, cost in costs]
         programs = schedule.compile_all(work, ours, None)
     found, texts = zip(*(_explain(program, seeds, ours) for program in programs), strict=True)
+    hardware_used = _count(len(ours.devices), f"{ours.devices[0].platform} device")
     head = (
-        f"{_count(spec.runs, 'run')} on {_count(len(ours.devices), ours.devices[0].platform + ' device')}"
+        f"{_count(spec.runs, 'run')} on {hardware_used}"
         f", with a result of {human_bytes(form.nbytes)}"
     )
     return Report(spec.runs, found, "\n".join([head, *texts]))

@@ -1,4 +1,4 @@
-"""What surrounds the data: axes, labels and the legend. Users' text is never read as mathematics."""
+"""Axes, labels and the legend. Users' text is never read as mathematics."""
 
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
@@ -108,9 +108,12 @@ def legend(ax: Axes, handles: Sequence[Line2D], title: str | None, *, beside: bo
         labels = ax.xaxis.get_tightbbox()
         drop = (ax.bbox.y0 - labels.y0) / figure.dpi + 0.05 if labels else 0.0
         under = ax.transAxes + transforms.ScaledTranslation(0, -drop, figure.dpi_scale_trans)
-        columns = int(np.clip(1.1 * room.width // box.width, 1, len(handles)))
         below = {"bbox_to_anchor": (0.5, 0), "bbox_transform": under, "borderaxespad": 0}
-        box = place(loc="upper center", ncols=columns, handlelength=3, columnspacing=1, **below)
+        title = title and title.replace("\n", " ")
+        for columns in range(min(len(handles), 4), 0, -1):
+            box = place(loc="upper center", ncols=columns, handlelength=3, columnspacing=1, **below)
+            if box.width <= 1.1 * room.width:
+                break
         cut = (0.0, box.height / room.height)
         if vars(figure).pop("_clipax_may_grow", False):
             figure.set_figheight(figure.get_figheight() + box.height / figure.dpi)

@@ -33,8 +33,8 @@ def heatmap(
     """Colours the median over seeds on two names of the grid, and stars the best point.
 
     The colours span at most a factor of a million from the best, and a triangle marks a point that
-    is off that scale. A cross marks one whose median is not finite, and a dot one whose band is not.
-    A point that was not run is blank. Trials are drawn as a scatter.
+    is off that scale. A cross marks one whose median is not finite, and a dot one whose band is
+    not. A point that was not run is blank. Trials are drawn as a scatter.
 
     Args:
         values: One number for each run, over `seed` and either `x` and `y`, or `trial`.
@@ -68,9 +68,10 @@ def heatmap(
             for name, axis in ((x, ax.xaxis), (y, ax.yaxis))
         )
         size = (2 * mpl.rcParams["lines.markersize"]) ** 2
-        image = ax.scatter(across, up, size, cells, cmap=colours, norm=norm)
+        shown = np.isfinite(median)
+        image = ax.scatter(across[shown], up[shown], size, median[shown], cmap=colours, norm=norm)
     else:
-        up, across = np.indices(median.shape)
+        across, up = np.meshgrid(*map(np.arange, median.shape[::-1]))
         image = ax.imshow(cells, colours, norm, aspect="auto", origin="lower")
         grey = np.isinf(median)[..., None] * np.array([0.85, 0.85, 0.85, 1])
         ax.imshow(grey, aspect="auto", origin="lower", interpolation="nearest")
@@ -87,7 +88,7 @@ def heatmap(
     for where, marker, label in ((beyond, "^", scales.OFF), (partly, ".", f"some {word}")):
         if where.any():
             ax.scatter(
-                across[where], up[where], None, "white", marker, edgecolors="black", zorder=3
+                across[where], up[where], c="white", marker=marker, edgecolors="black", zorder=3
             )
             edge: Any = {"markeredgecolor": "black", "linestyle": "none"}
             key.append(Line2D([], [], marker=marker, color="white", label=label, **edge))

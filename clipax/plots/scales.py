@@ -37,7 +37,7 @@ class Scale:
         shown = values[np.isfinite(values) & ((values > 0) | (not log))]
         low, high = (1.0, 10.0) if not shown.size else (shown.min(), shown.max())
         high = min(high, max(ceiling, low))
-        margin = 0.05 * (high - low) or 0.05 * abs(high) or 0.5
+        margin = 0.1 * (high - low) or 0.05 * abs(high) or 0.5
         self.low, self.high = (low / 1.5, high * 1.5) if log else (low - margin, high + margin)
         rest = values[values != self._failed]
         # The margins' names on each side, from the scale outwards.

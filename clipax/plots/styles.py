@@ -7,9 +7,12 @@ from typing import Any
 from matplotlib.axes import Axes
 
 # From the palettes of Okabe and Ito, and of Tol, for readers with any colour vision.
-_COLOURS = "#0072B2 #56B4E9 #D55E00 #E69F00 #009E73 #CC79A7 #332288 #999933 #882255 #444444 #44AA99 #AA4499".split()  # noqa: SIM905
-_DASHES = ("-", "--", "-.", ":", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)))
-_MARKERS = "osDPX*<>dp+1"
+_COLOURS = (
+    *("#0072B2", "#56B4E9", "#D55E00", "#E69F00", "#009E73", "#882255"),
+    *("#44AA99", "#332288", "#999933", "#444444", "#CC79A7", "#AA4499"),
+)
+_DASHES = ("-", (0, (8, 2)), "-.", ":", (0, (4, 1, 1, 1, 1, 1)), "--")
+_MARKERS = "osDPXp<>d*+1"
 _COUNT = len(_COLOURS)
 # The place in those lists that each label first had.
 _PLACES: dict[Hashable, int] = {

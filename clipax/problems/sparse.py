@@ -76,5 +76,5 @@ def compress(name: str, matrix: Any) -> Any:
 def from_compressed(rows: Any, values: np.ndarray) -> SparseRows:
     longest = int(np.diff(rows.indptr).max(initial=1))
     values, columns = (np.pad(x, (0, longest)) for x in (values, rows.indices.astype(np.int32)))
-    arrays = jax.device_put((values, columns, rows.indptr.astype(np.int32)))
-    return SparseRows(*arrays, shape=(int(rows.shape[0]), int(rows.shape[1])), longest=longest)
+    data, places, starts = jax.device_put((values, columns, rows.indptr.astype(np.int32)))
+    return SparseRows(data, places, starts, (int(rows.shape[0]), int(rows.shape[1])), longest)

@@ -67,12 +67,14 @@ def _sum_together(arrays: Sequence[jax.Array], axes: Sequence[int]) -> list[jax.
     return lax.reduce(list(arrays), zeros, lambda a, b: list(map(lax.add, a, b)), tuple(axes))
 
 
+@functools.partial(jax.jit, static_argnums=1)  # so that leaves of one shape are traced once
 def _sums_at_once(x: jax.Array, factors: Sequence[Any]) -> list[jax.Array]:
     """The sum of the squares of x times each factor."""
     squares = [_square(x, factor) for factor in factors]
     return _sum_together(squares, range(x.ndim)) if x.ndim else squares
 
 
+@jax.jit
 def _sums_in_blocks(x: jax.Array, factors: Sequence[Any]) -> list[jax.Array]:
     """The same for a CPU, which sums one array pairwise but stores it first, and several not."""
     if not x.ndim or (x.shape[-1] > _BLOCK and any(jax.typeof(x).sharding.spec)):

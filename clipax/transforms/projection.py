@@ -31,10 +31,8 @@ def _ratio(
         (scale < 1) & (radius < 2.0 ** (2 - top // 2)),
     )
 
-    def choose(*options: float) -> jax.Array:
-        return jnp.where(
-            whole, jnp.ones_like(radius), jnp.where(extreme, *options).astype(radius.dtype)
-        )
+    def choose(rare: float, usual: float) -> jax.Array:
+        return jnp.where(whole, 1, jnp.where(extreme, rare, jnp.full_like(radius, usual)))
 
     return radius * (scale * choose(1 / least, 1 / small)) / scaled, choose(least, small)
 

@@ -47,8 +47,8 @@ def total(terms: Sequence[Any], axes: Axes) -> Any:
         indices = {axis: lax.axis_index(axis) for axis in axes}
     except NameError as error:
         raise ValueError(
-            f"axis_name is {axes if axes[1:] else axes[0]!r}, but this is not inside a shard_map or "
-            "pmap with that axis. Leave it out under plain jit, which sums over shards by itself."
+            f"axis_name is {axes if axes[1:] else axes[0]!r}, but this is not inside a shard_map "
+            "or pmap with that axis. Leave it out under plain jit, which sums over shards itself."
         ) from error
     for axis, index in indices.items():
         # Where there are types, an index has one. A term without it is the same on every shard.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from clipax import _checks, _jaxprs
+from clipax import _checks
 from clipax.thresholds import AdaptiveThreshold
 from clipax.transforms import leaves, projection, shards
 from clipax.transforms.shards import AxisName
@@ -33,13 +33,16 @@ def _select(skip: jax.Array, old: Any, new: Any) -> Any:
 
 
 def _step_unless(skip: jax.Array, step: Callable[[], Any], state: Any) -> tuple[Any, Any]:
-    """`step()`'s updates, which mean nothing where `skip`, and its next state, which is then `state`.
+    """`step()`'s updates and next state. Where `skip`, these are meaningless and `state`.
 
     Each leaf of the state is chosen as soon as it is made, and the updates are computed from that.
     Chosen afterwards, both versions of every moment would be in memory at once.
     """
+    from clipax import _jaxprs  # It loads much of JAX that a training script may not need.
+
     closed, like = jax.make_jaxpr(step, return_shape=True)()
-    old = jax.tree.structure(like[1]).flatten_up_to(state)
+    structure: Any = jax.tree.structure(like[1])
+    old = structure.flatten_up_to(state)
     first = len(closed.jaxpr.outvars) - len(old)
     places = {id(var): i for i, var in enumerate(closed.jaxpr.outvars[first:])}
     chosen = {}

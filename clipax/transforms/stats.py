@@ -53,8 +53,8 @@ def clip_stats(opt_state: optax.OptState) -> ClipStats:
     found = find_stats(opt_state)
     if not found:
         raise ValueError(
-            f"opt_state, a {type(opt_state).__name__}, holds no clipax state with statistics. Pass the "
-            "state of an optimizer that contains a transform such as clip_by_global_norm_per_step."
+            f"opt_state, a {type(opt_state).__name__}, holds no clipax state with statistics. Pass "
+            "the state of an optimizer with a transform such as clip_by_global_norm_per_step."
         )
     if len(found) > 1:
         # A wrapper's state holds others too, so there the statistics themselves are named.

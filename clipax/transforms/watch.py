@@ -60,10 +60,11 @@ class Watch:
         # Each field has its own array, or the state could not be donated.
         stats = ClipStats(*(jnp.zeros((), kind) for kind in (dtype, dtype, jnp.int32, jnp.int32)))
         threshold = rule.start(dtype) if isinstance(rule, AdaptiveThreshold) else ()
-        return jnp.zeros((), jnp.int32), *self.like_norm_of(params, (stats, threshold))
+        stats, threshold = self.like_norm_of(params, (stats, threshold))
+        return jnp.zeros((), jnp.int32), stats, threshold
 
     def observe(self, vector: Vector, memory: Memory, valid_mix: jax.Array | None = None) -> Seen:
-        """With `valid_mix` the vector is a mix of momentum, and that says if its weight was valid."""
+        """With `valid_mix` the vector is a mix of momentum, whose weight may be out of range."""
         count, stats, threshold = memory
         vector, norm, value = norms.measure(
             vector, stats.norm.dtype, valid_mix is not None, self.axes

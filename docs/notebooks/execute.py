@@ -1,12 +1,13 @@
 """Runs the notebooks in place, keeping their results and figures but no progress bars."""
 
+import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import nbclient
 import nbformat
 
-for path in sorted(Path(__file__).parent.glob("*.ipynb")):
+for path in sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb")):
     notebook = nbformat.read(path, as_version=4)
     with TemporaryDirectory() as folder:
         nbclient.execute(notebook, cwd=folder, record_timing=False, store_widget_state=False)

@@ -23,6 +23,7 @@ from tests.helpers import heavy_ball, sweep, traced
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="the tuned path is for CPUs")
 
+OPTIMISED = True
 A = np.random.default_rng(0).normal(size=(12, 9))
 LOGISTIC = problems.from_data(
     lambda p, e: optax.sigmoid_binary_cross_entropy(e[0] @ p["w"] + p["b"], e[1]),

@@ -34,12 +34,7 @@ FUNCTIONS = {
     ),
     "cond": lambda x, m, s: lax.cond(x[0] > 0, lambda: x, lambda: s),
     "platform": lambda x, m, s: lax.platform_dependent(cpu=lambda: x + s, default=lambda: x),
-    "division": lambda x, m, s: (
-        x * 5e37 / (jnp.tanh(x[0]) * 3e38),
-        s / x[0],
-        x / s[0],
-        x / (0 * x[0]),
-    ),
+    "division": lambda x, m, s: (s / x[0], x / s[0], x / (0 * x[0])),
     "powers": lambda x, m, s: [
         base ** (jnp.argmax(x) - 2) for base in (x[0], 0 * x[0], 0.999, -jnp.sign(x), jnp.inf)
     ],
@@ -65,3 +60,8 @@ def test_it_matches_vmap(name):
     for ours, theirs in zip(jax.tree.leaves(got), jax.tree.leaves(expected), strict=True):
         assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
         np.testing.assert_allclose(np.float32(ours), np.float32(theirs), 1e-5, 1e-5)
+
+
+def test_dividing_by_the_largest_numbers():
+    x = np.float32([[3e38, 1e38], [1e37, -2e38]])
+    np.testing.assert_allclose(vmap_last(lambda x, _: x / x[0], x, ()), np.float64(x) / x[0], 1e-6)

@@ -11,6 +11,7 @@ from clipax import analysis, cli
 from clipax.experiments import cifar10
 from tests.helpers import write_cifar
 
+OPTIMISED = True
 # Median epochs to a gap of 0.25 at the step sizes from 0.0193 up, by (threshold, momentum).
 PHASE_RETRIEVAL = {
     (np.inf, 0): [153, 43, 14, 7, 9, 230],

@@ -16,6 +16,7 @@ from jax.test_util import check_grads
 import clipax
 from tests.helpers import as_on_an_accelerator, clip, directions, scan_updates
 
+OPTIMISED = True
 TINY = float(np.finfo("float32").tiny)
 GRADIENTS = np.random.default_rng(0).normal(0, 1.5, (30, 4)).astype("float32")
 

@@ -124,7 +124,9 @@ def advance(
             return tiles.over(step.feed, layout.depth, 0, 0, None)(tile.seeds, draws, count)
 
         def take(state: State, feeds: Feed) -> State:
-            each = tiles.each_run(layout, lambda ours, own: step.take(ours[0], *own, ours[1]))
+            each = tiles.each_run(
+                layout, lambda ours, own: step.take(ours[0], own[0], own[1], ours[1])
+            )
             return each((tile.seeds, feeds), (tile.points, state))
 
         assert call.loop is not None
@@ -134,7 +136,9 @@ def advance(
         observed, row = tiles.each_run(layout, step.observe)(tile.seeds, state)
         state = optax.tree.where(leg.ending >= CHECK, observed, state)
         if call.ending == RECORD:
-            own = tiles.each_run(layout, lambda *run: step.metrics(*run, leg.start + leg.steps))
+            own = tiles.each_run(
+                layout, lambda seed, run: step.metrics(seed, run, leg.start + leg.steps)
+            )
             row |= own(tile.seeds, state)
         return state, row
 

@@ -31,7 +31,7 @@ def backend_for(device: jax.Device) -> Backend:
 
 
 class _Cache:
-    """The latest compiled programs. They hold no data and no function of the user's."""
+    """The latest compiled programs. They hold none of the problem's data."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -105,7 +105,7 @@ class _Builder:
         tiled: list[tuple[Any, tuple[int, ...]]],
         common: tuple[int, ...] = (),
     ) -> Stage:
-        """`function(step, *tiled, common)`, where `tiled` gives shapes and their axes in a strip."""
+        """`function(step, *tiled, common)`, where `tiled` has shapes and their axes in strips."""
         backend, code = backend_for(self.devices[0]), self.traced.code(*names)
         options = backend.options(self.traced, self.cost, self.layout, name)
         spread, copied = shardings(self.devices)
@@ -131,7 +131,7 @@ class _Builder:
             # Compiling releases the GIL, so programs compile while the next is lowered.
             return self.pool.submit(lowered.compile, options)
 
-        key = name, code.key, shape, self.layout.depth, self.devices, backend, str(options)
+        key: Any = name, code.key, shape, self.layout.depth, self.devices, backend, str(options)
         return Stage(_CACHE.get(key, begin), code.arrays)
 
     def setting_out(self, call: Call) -> dict[str, Stage]:

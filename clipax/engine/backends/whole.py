@@ -25,11 +25,17 @@ _ROOM, _RUNS = 1 << 18, 256
 
 
 def _on_mesh_of(key: PRNGKey, tree: Any) -> Any:
-    """The same values. Under `vmap`, a loop fails on a constant whose type lacks the mesh."""
-    if not ((mesh := jax.typeof(key).sharding.mesh).explicit_axes or mesh.manual_axes):
-        return tree
-    either = jax.random.key_data(key)[0] > 0
-    return jax.tree.map(lambda x: jnp.where(either, x, x), tree)
+    """The same values, typed as a loop needs them beside a key that is split over devices."""
+    ours = jax.typeof(key)
+
+    def cast(x: jax.Array) -> jax.Array:
+        theirs = jax.typeof(x)
+        if ours.sharding.mesh.explicit_axes and theirs.sharding.mesh.empty:
+            x = jax.reshard(x, jax.NamedSharding(ours.sharding.mesh, jax.P()))
+        missing = ours.manual_axis_type.varying - theirs.manual_axis_type.varying
+        return lax.pcast(x, tuple(sorted(missing, key=str)), to="varying") if missing else x
+
+    return jax.tree.map(cast, tree)
 
 
 def run(setup: Setup, timeline: Timeline, key: PRNGKey) -> tuple[State, Measures]:

@@ -1,8 +1,8 @@
 """A checkpoint's folder: a manifest, and parts that each hold some runs.
 
 A part is written under a scratch name, renamed when whole, read back, and never changed. A run's
-checkpoint is the part in which it has come furthest, and a part is deleted only once newer ones hold
-all its runs. Only files are renamed, and names are never read as patterns.
+checkpoint is the part in which it has come furthest, and a part is deleted only once newer ones
+hold all its runs. Only files are renamed, and names are never read as patterns.
 """
 
 import contextlib

@@ -23,7 +23,13 @@ _KEPT_FACTS = (
     "init",
     "metrics",
 )
-_IMPLIED_FACTS = {"unit": "epochs", "evaluate": None, "test": [], "solution": [], "optimum": []}
+_IMPLIED_FACTS: dict[str, Any] = {
+    "unit": "epochs",
+    "evaluate": None,
+    "test": [],
+    "solution": [],
+    "optimum": [],
+}
 
 
 class Format1:
@@ -49,7 +55,7 @@ class Format1:
         return ["" if fixed else ", ".join(text for _, text in sorted(point)) for point in points]
 
     def as_manifest(self) -> Manifest:
-        """In today's form. It has no fingerprints, so its functions are compared by their probes."""
+        """In today's form. It has no fingerprints, so its functions are compared by probes."""
         stored = {name: x["values"] for name, x in self._manifest["identity"]["functions"].items()}
         of_problem = {k: x for k, x in stored.items() if not k.startswith(("optimizer", "metrics"))}
         entries = []
@@ -72,7 +78,7 @@ class Format1:
         return {"software": None, "seeds": seeds, "grid": grid, "groups": entries}
 
     def _runs(self, index: dict[str, Any]) -> tuple[np.ndarray, ...]:
-        """For each run of a part that is not padding: its tile's row, two places in it, its seed and point."""
+        """For each real run of a part: its three indices in the arrays, its seed and its point."""
         layout = self._manifest["layouts"][index["optimizer"]]
         seeds, points = len(self._facts["seeds"]), math.prod(len(x) for _, x in self._facts["grid"])
         row, i, j = np.indices((len(index["tiles"]), layout["seeds"], layout["points"]))

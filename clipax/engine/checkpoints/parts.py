@@ -41,9 +41,9 @@ _IN_JSON, _AS_ARRAYS = Index._fields[:4], Index._fields[4:]
 def write(path: Path, prefix: str, index: Index, arrays: dict[str, np.ndarray]) -> None:
     """Raises OSError unless the file can then be read back."""
     text = json.dumps({name: getattr(index, name) for name in _IN_JSON})
-    more: dict[str, Any] = {name: getattr(index, name) for name in _AS_ARRAYS}
+    more: dict[str, Any] = {name: getattr(index, name) for name in _AS_ARRAYS} | arrays
     with _files.replacing(path, prefix) as scratch, scratch.open("wb") as file:
-        np.savez(file, index=np.frombuffer(text.encode(), np.uint8), **more, **arrays)
+        np.savez(file, index=np.frombuffer(text.encode(), np.uint8), **more)
     try:
         read_index(path)
     except DAMAGE as error:

@@ -76,12 +76,12 @@ class Checkpoint:
             or not np.isin(index.seed, self._seeds).all()
         ):
             raise self._folder.damaged(name)
-        groups, trials = zip(*map(self._identity.places.get, keys), strict=True)  # type: ignore[misc]
+        groups, trials = zip(*map(self._identity.places.get, keys), strict=True)
         order = np.argsort(self._seeds)
         seeds = order[np.searchsorted(self._seeds, index.seed, sorter=order)]
         runs = np.array(trials)[index.trial] * len(self._seeds) + seeds
         for group in set(groups):
-            # Format 1 scored every optimizer at its parameters, and let rbg seeds affect one another.
+            # Format 1 scored every optimizer at its parameters, and let rbg seeds mix.
             step = self._steps[group]
             if not name.endswith(".npz") and (
                 step.state.scored is not None or "rbg" in str(step.seed.key.dtype)
@@ -107,10 +107,10 @@ class Checkpoint:
                 self._index(number),
             )
             unseen = length.unit == "iteration" and position not in (index.end, *index.marks[-1:])
-            if position + unseen > timeline.end:
+            if (least := -(-(position + unseen) // timeline.scale)) > length.total:
                 raise self._folder.refuse(
                     f"has run past {length.unit}s={length.total}",
-                    f"Ask for at least {-(-(position + unseen) // timeline.scale)}, or pass another.",
+                    f"Ask for at least {least}, or pass another.",
                 )
             if (lost := np.setdiff1d(timeline.marks[timeline.marks <= position], index.marks)).size:
                 stride = (

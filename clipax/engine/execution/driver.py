@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from clipax.engine.backends.program import Program, backend_for, shardings
+from clipax.engine.backends.tile import Call
 from clipax.engine.checkpoints.store import Checkpoint
 from clipax.engine.execution.devices import Resources
 from clipax.engine.execution.progress import Progress
@@ -42,6 +43,15 @@ def _next_legs(program: Program, position: int, allowed: int) -> Legs:
     legs = timeline.legs(position, limit, call.legs, call.loop.steps if call.loop else block)
     beyond = np.flatnonzero(legs.ending > call.ending)
     return Legs(*(x[: beyond[0] + 1] for x in legs)) if beyond.size else legs
+
+
+def _parts(legs: Legs, call: Call) -> list[tuple[str, Legs, int]]:
+    """The programs to call, each with its legs and its room for them."""
+    inline = legs._replace(ending=np.where(legs.ending > call.ending, PASS, legs.ending))
+    look = Legs((legs.start + legs.steps)[-1:], np.zeros(1, int), legs.ending[-1:])
+    return [("advance", inline, call.legs)] + [("look", look, 1)] * int(
+        look.ending[0] > call.ending
+    )
 
 
 def _table(legs: Legs, size: int) -> np.ndarray:
@@ -116,24 +126,22 @@ class Driver:
             if (block := max(position, 0) // (call.epochs * timeline.epoch)) != drawn:
                 drawn, draws = block, self._call(job, "draw", shared, np.int32(block * call.epochs))
             position = int(legs.start[-1] + legs.steps[-1])
-            inline = legs._replace(ending=np.where(legs.ending > call.ending, PASS, legs.ending))
-            parts = [("advance", inline, call.legs)]
-            if legs.ending[-1] > call.ending:
-                parts.append(("look", Legs(*np.array([[position], [0], legs.ending[-1:]])), 1))
-            for name, part, size in parts:
-                state, *out = self._call(
+            for name, part, size in (parts := _parts(legs, call)):
+                state, rows, all_lost = self._call(
                     job, name, state, shared, points, draws, _table(part, size)
                 )
-                queue.append((part, *out))
+                queue.append((part, rows, all_lost))
 
             stop = self._stop.is_set()
             save = self._checkpoint and (stop or self._checkpoint.wants(offered))
-            keep = backend_for(self._ours.devices[0]).QUEUED * len(parts)
-            keep *= not save and position < timeline.end
+            # The device works on the newest calls while the records of earlier ones are fetched.
+            queued = backend_for(self._ours.devices[0]).QUEUED * len(parts)
+            keep = 0 if save or position == timeline.end else queued
             lost = [self._fetch(job, *queue.popleft()) for _ in range(len(queue) - keep)]
             self._note(job, before, position, time.perf_counter() - began)
             if any(lost):  # The records already hold what a diverged run gives.
-                self._note(job, position, position := timeline.end, 0)
+                self._note(job, position, timeline.end, 0)
+                position = timeline.end
             if position == timeline.end or save:
                 runs = job.runs.numbers[job.runs.real]
                 copy = [np.asarray(x)[job.runs.real] for x in state]

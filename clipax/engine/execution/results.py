@@ -78,8 +78,8 @@ class Form:
         self._too_large = (
             f"The result of these {runs:,} runs would take {human_bytes(self.nbytes)}, and {{}} is "
             f"free. Thin its {human_bytes(record_bytes)} of records with record=, drop its "
-            f"{human_bytes(final_bytes)} of parameters with keep_params=False, or sweep fewer seeds "
-            "or grid points at a time."
+            f"{human_bytes(final_bytes)} of parameters with keep_params=False, or sweep fewer "
+            "seeds or grid points at a time."
         )
 
     def check_room(self) -> None:

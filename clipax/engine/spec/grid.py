@@ -52,10 +52,12 @@ class Grid:
             return {}
         if self.shared:
             return {name: (("trial",), x) for name, x in next(iter(self.own.values())).items()}
-        coords = {}
+        coords: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
         for name, given in _by_name(self.own).items():
             blank = "" if given[0].dtype.kind == "U" else np.nan
-            rows = [own[name].tolist() if name in own else [] for own in self.own.values()]
+            rows: list[list[Any]] = [
+                own[name].tolist() if name in own else [] for own in self.own.values()
+            ]
             padded = [row + [blank] * (len(self.dims["trial"]) - len(row)) for row in rows]
             coords[name] = ("optimizer", "trial"), np.array(padded)
         return coords
@@ -123,8 +125,8 @@ def _trials(subject: str, table: Any) -> Columns:
         for i, row in enumerate(table):
             if not isinstance(row, Mapping) or row.keys() != table[0].keys():
                 raise ValueError(
-                    f"{subject}[{i}] is {row!r}, and {subject}[0] is {table[0]!r}. Make every trial "
-                    "a dict with the same names."
+                    f"{subject}[{i}] is {row!r}, and {subject}[0] is {table[0]!r}. Make every "
+                    "trial a dict with the same names."
                 )
         table = {name: [row[name] for row in table] for name in table[0]}
     else:

@@ -70,8 +70,8 @@ class Timeline:
         if self.end >= 2**31:
             remedy = ", or a larger batch_size" * (self.scale > 1)
             raise ValueError(
-                f"{self.length.unit}s={self.length.total} makes {self.end} steps, more than optax's "
-                f"32-bit counters hold. Pass at most {(2**31 - 1) // self.scale}{remedy}."
+                f"{self.length.unit}s={self.length.total} makes {self.end} steps, more than "
+                f"optax's 32-bit counters hold. Pass at most {(2**31 - 1) // self.scale}{remedy}."
             )
 
     @property

@@ -59,9 +59,9 @@ class Optimizer:
             )
         except jax.errors.JAXTypeError as error:
             raise TypeError(
-                f"{self.subject} needs one of {list(point)} as a Python number, but grid values are "
-                "traced. Use jnp.where in place of `if`, scale a fixed schedule with `lambda k: "
-                "step * schedule(k)`, or pass a dict with an optimizer for each value. "
+                f"{self.subject} needs one of {list(point)} as a Python number, but grid values "
+                "are traced. Use jnp.where in place of `if`, scale a fixed schedule with "
+                "`lambda k: step * schedule(k)`, or pass a dict with an optimizer for each value. "
                 f"JAX reports: {str(error).splitlines()[0]}"
             ) from error
         return _checks.transformation(f"The result of {self.subject}", made)

@@ -93,7 +93,7 @@ class _Problems:
     def split(
         self, columns: Columns, count: int
     ) -> Iterator[tuple[Problem, list[Problem], np.ndarray, np.ndarray]]:
-        """For each kind of problem: one that stands for it, all, their trials, and whose each is."""
+        """For each kind of problem: one to stand for it, all, their trials, and whose each is."""
         names = optimizers.taken(self._source, columns)
         if callable(self._source):
             optimizers.check_call("problem", self._source, names)
@@ -220,7 +220,7 @@ def check_spec(
         cells = (i * places.size + first[found >= 0]) * len(sizes)
         homes.append(np.where(places[:, None] < 0, -1, cells[places, None] + np.arange(len(sizes))))
         for kind, alike, trials, variants in problems.split(columns, len(cells)):
-            own = [{name: x[trials] for name, x in table.items()} for table in (columns, points)]
+            own, traced = ({k: x[trials] for k, x in y.items()} for y in (columns, points))
             for j, size in enumerate(sizes):
                 if (id(kind), j) not in samplings:
                     samplings[id(kind), j] = check_sampling(
@@ -228,5 +228,7 @@ def check_spec(
                     )
                 setup = Setup(kind, samplings[id(kind), j], each, metrics)
                 timeline = Timeline(length, setup.sampling.steps)
-                groups.append(Group(setup, timeline, alike, variants, *own, cells[trials] + j))  # type: ignore[call-arg]
+                groups.append(
+                    Group(setup, timeline, alike, variants, own, traced, cells[trials] + j)
+                )
     return Spec(problem, groups, grid, dims, np.ravel(homes), seeds, length, bool(keep_params))

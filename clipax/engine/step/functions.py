@@ -46,7 +46,7 @@ class Step(NamedTuple):
         return jax.tree.map(lambda x: x.reshape(epochs * x.shape[1], *x.shape[2:]), draws)
 
     def rewritten(self, rule: _jaxprs.Rule) -> "Step":
-        return Step._make(function and rule.over(function) for function in self)  # type: ignore[truthy-function]
+        return Step._make(function and rule.over(function) for function in self)
 
 
 # Each takes a `Setup`, and then the arguments that `Step` gives for it.

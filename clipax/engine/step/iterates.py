@@ -30,7 +30,7 @@ def offer(leader: Sampled, params: ArrayTree, feed: Feed) -> Sampled:
 
 
 class Average(NamedTuple):
-    """With Kahan's compensation, since a late iterate moves the mean by less than its last digit."""
+    """With Kahan's compensation: a late iterate moves the mean by less than its last digit."""
 
     mean: ArrayTree
     lost: ArrayTree

@@ -30,6 +30,11 @@ def _find(state: Any, kinds: Any) -> list[Any]:
     return [node for node in nodes if isinstance(node, kinds)]
 
 
+def _covers(tree: Any, params: ArrayTree) -> bool:
+    structure: Any = jax.tree.structure(tree)
+    return structure == jax.tree.structure(params)
+
+
 def init(optimizer: Optimizer, transform: optax.GradientTransformation, params: ArrayTree) -> Any:
     state = transform.init(params)
     if _find(state, contrib.DifferentiallyPrivateAggregateState):
@@ -39,14 +44,9 @@ def init(optimizer: Optimizer, transform: optax.GradientTransformation, params: 
             "clipax.clip_by_global_norm(c), optax.add_noise((noise_multiplier * c) ** 2, 0, key), "
             "optax.sgd(step)), made by a function that takes `key`."
         )
-    structure = jax.tree.structure(params)
     for part in _find(state, (contrib.ScheduleFreeState, contrib.SAMState)):
         own = part.z if isinstance(part, contrib.ScheduleFreeState) else part.cache
-        if (
-            own is not None
-            and jax.tree.structure(own) != structure
-            and not callable(optimizer.evaluate)
-        ):
+        if own is not None and not _covers(own, params) and not callable(optimizer.evaluate):
             raise ValueError(
                 f"{optimizer.subject} has a {type(part).__name__} for only some parameters, so the "
                 "point at which to score it is not known. Pass evaluate=, a function of "
@@ -91,10 +91,10 @@ def iterate(state: Any, params: ArrayTree) -> ArrayTree:
         return state.slow
     for part in _find(state, _WITH_OWN_ITERATE):
         if isinstance(part, contrib.SAMState):
-            if jax.tree.structure(part.cache) == jax.tree.structure(params):
+            if _covers(part.cache, params):
                 # Between its true steps, the parameters are the adversary's.
                 params = optax.tree.where(part.steps_since_sync == 0, params, part.cache)
             params = iterate(part.opt_state, params)
-        elif jax.tree.structure(part.z) == jax.tree.structure(params):
+        elif _covers(part.z, params):
             params = contrib.schedule_free_eval_params(part, params)
     return params

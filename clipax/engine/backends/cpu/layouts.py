@@ -1,4 +1,4 @@
-"""Choosing how a tile runs, from shapes and operations alone, so that a sweep always rounds alike."""
+"""Choosing how a tile runs, from shapes and operations alone, so that it always rounds alike."""
 
 import dataclasses
 

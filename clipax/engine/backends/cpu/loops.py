@@ -57,7 +57,9 @@ def _steps(step: Step, layout: Layout, tile: Tile, state: State, leg: Legs, bloc
     def take(state: State, feeds: Feed) -> State:
         if layout.depth == 1:
             shared = _first((tile.seeds, feeds))
-            return lanes.vmap_last(lambda x, s: step.take(s[0], *x, s[1]), (points, state), shared)
+            return lanes.vmap_last(
+                lambda x, s: step.take(s[0], x[0], x[1], s[1]), (points, state), shared
+            )
         own = spread(feeds)
         return lanes.vmap_last(lambda x, _: step.take(*x), (seeds, points, state, own), ())
 
