@@ -52,7 +52,7 @@ $(VENV)/.base: pyproject.toml | $(BIN)/uv
 
 $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/uv
 	$(call install,--editable '.[$*]')
-	touch $@
+	touch $@ $(VENV)/.base
 
 $(VENV)/.bench: pyproject.toml | $(BIN)/uv
 	$(BIN)/pip install --quiet --editable '.[bench]' $(foreach extra,$(ACCELERATOR),--editable '.[$(extra)]')

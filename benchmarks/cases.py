@@ -161,14 +161,16 @@ class Case:
         return jax.vmap(seed, (None, 0)), (tuple(self.points.T), each)
 
     def with_plain_idiom(self, tuned=False):
-        """Its data is made beforehand. Tuned, it gives each CPU core a share of the seeds."""
+        """Compiled, with its data made. Tuned, it gives each CPU core a share of the seeds."""
         function, (points, each) = self.idiom(UNROLL[jax.default_backend() == "cpu"] * tuned)
         cores = min(os.cpu_count(), self.seeds) if tuned and jax.default_backend() == "cpu" else 1
-        program, pool = jax.jit(function), concurrent.futures.ThreadPoolExecutor(cores)
+        pool = concurrent.futures.ThreadPoolExecutor(cores)
         shares = [jax.tree.map(lambda x, i=i: x[i::cores], each) for i in range(cores)]
+        program = jax.jit(function)
+        programs = [program.lower(points, share).compile() for share in shares]
 
         def call():
-            parts = pool.map(lambda share: np.asarray(program(points, share)[1]), shares)
+            parts = pool.map(lambda f, share: np.asarray(f(points, share)[1]), programs, shares)
             return np.concatenate(list(parts)).reshape(-1, self.epochs + 1)
 
         return call

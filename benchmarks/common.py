@@ -19,15 +19,17 @@ def timed(function):
     return time.perf_counter() - began, out
 
 
-def alternate(functions, repeats):
+def alternate(functions, repeats, warm=()):
     """For each function: its first time, its median warm time, and its last output.
+
+    Those named in `warm` need no first call.
 
     Turns alternate, so that a noisy neighbour slows every contender alike.
     """
     times, outputs = {name: [] for name in functions}, {}
-    for _ in range(repeats + 1):
+    for turn in range(repeats + 1):
         for name, function in functions.items():
-            seconds, outputs[name] = timed(function)
+            seconds, outputs[name] = (0, None) if name in warm and not turn else timed(function)
             times[name].append(seconds)
     return {name: (t[0], statistics.median(t[1:]), outputs[name]) for name, t in times.items()}
 

@@ -85,7 +85,7 @@ def steps():
             ),
         ),
     ]
-    compile_for_a100(jnp.sin, np.ones(3))  # The compiler's own start is nobody's.
+    compile_for_a100(jnp.sin, np.ones(3, "float32"))  # The compiler's own start is nobody's.
     header("a step of", "launches", "target", "waits in a call", "trace and compile, s")
     for name, target, make in cases:
         began = time.perf_counter()
@@ -95,7 +95,7 @@ def steps():
         miss = verdict(name, target is None or (each <= target and not counts["waits"]))
         row(
             name + miss,
-            f"{each:.1f}",
+            f"{each:.2f}",
             target if target == 4.5 else "",
             counts["waits"],
             f"{seconds:.1f}",

@@ -12,22 +12,14 @@ from common import alternate, describe_machine, header, row
 
 
 def compare(case, rivals, repeats):
-    found = alternate({"clipax": case.with_clipax(), **rivals}, repeats)
+    found = alternate({"clipax": case.with_clipax(), **rivals}, repeats, ("plain", "tuned"))
     _, warm, _ = found["clipax"]
     for name, (_, _, losses) in found.items():
         # At least a tenth of the runs must really have been optimized.
         progress = np.nan_to_num(np.asarray(losses[:, -1] / losses[:, 0]), nan=np.inf)
         assert np.quantile(progress, 0.1, method="lower") < 0.9, f"{name} did not optimize"
-    first_rival, *_ = rivals
-    compiling = (max(found[name][0] - found[name][1], 0) for name in ("clipax", first_rival))
     ratios = (f"{found[name][1] / warm:.2f}" for name in rivals)
-    row(
-        case.name,
-        f"{warm / case.run_steps * 1e9:,.0f}",
-        *ratios,
-        case.target,
-        " / ".join(f"{x:.1f}" for x in compiling),
-    )
+    row(case.name, f"{warm / case.run_steps * 1e9:,.0f}", *ratios, case.target)
 
 
 def main():
@@ -39,7 +31,7 @@ def main():
     args = parser.parse_args()
 
     describe_machine(*(("numpy", "numba", "torch") if "peers" in args.parts else ()))
-    header("work", "clipax, ns", "over plain JAX", "over tuned JAX", "target", "compile, s")
+    header("work", "clipax, ns", "over plain JAX", "over tuned JAX", "target")
     for case in [PAPER] * ("paper" in args.parts) + OTHERS * ("shapes" in args.parts):
         if not args.only or any(word in case.name for word in args.only):
             rivals = {"plain": case.with_plain_idiom(), "tuned": case.with_plain_idiom(tuned=True)}
@@ -48,7 +40,7 @@ def main():
         import peers
 
         print()
-        header("work", "clipax, ns", "over NumPy", "over numba", "over PyTorch", "", "compile, s")
+        header("work", "clipax, ns", "over NumPy", "over numba", "over PyTorch", "")
         case = dataclasses.replace(PAPER, name="the paper's grid, 20 epochs", target="", epochs=20)
         makers = {"NumPy": peers.with_numpy, "numba": peers.with_numba, "PyTorch": peers.with_torch}
         compare(case, {name: make(case) for name, make in makers.items()}, args.repeats)

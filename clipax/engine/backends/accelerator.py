@@ -31,7 +31,7 @@ QUEUED = 1
 _CALL_STEPS, _CALL_BYTES = 8192, 1 << 36
 # Unrolling saves a loop's own launches. That counts only in a step this small, whose copies are
 # also quick to compile.
-_UNROLL, _SMALL_BYTES, _UNROLLED_OPERATIONS = 10, 1 << 26, 3000
+_UNROLL, _SMALL_BYTES, _UNROLLED_OPERATIONS = 12, 1 << 26, 4500
 
 
 def plan_loop(steps: int, step_bytes: int, operations: int, ahead: int) -> Loop:
