@@ -67,6 +67,8 @@ def choose(traced: Traced, cost: Cost, extent: Extent) -> Layout:
 
 def call(traced: Traced, cost: Cost, layout: Layout, budget: int) -> Call:
     steps = min(2**21 // layout.runs, 2**17) // traced.group.timeline.epoch
+    if not traced.group.setup.problem.has_rows and traced.group.timeline.end <= 8192:
+        steps = min(steps, 1024)  # A short run should not pay for samples that it will never take.
     fit = min(_DRAW_BYTES, budget // 24) // max(layout.depth * cost.draw_bytes, 1)
     return Call(max(min(steps, fit), 1), int(np.clip(2**16 // layout.runs, 8, 1024)), None, RECORD)
 
