@@ -16,7 +16,7 @@ figures: $(VENV)/.base
 	$(BIN)/clipax reproduce phase-retrieval --out figures
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

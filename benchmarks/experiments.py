@@ -118,7 +118,9 @@ def sparse_data():
         penalty=lambda w: 1e-5 / 2 * w @ w,
     )
     seconds, loss = timed(
-        lambda: sweep(problem, lambda step: optax.sgd(step), {"step": [0.1, 1]}, seeds=2, epochs=1)
+        lambda: sweep(
+            problem, lambda step: optax.sgd(step), {"step": [0.03, 0.1]}, seeds=2, epochs=1
+        )
     )
     assert (loss[..., 1] < loss[..., 0]).all()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

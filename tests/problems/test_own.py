@@ -106,7 +106,9 @@ def test_full_batch_descent_on_sparse_data_meets_scikit_learns_optimum():
     rng = np.random.default_rng(0)
     x = sparse.random_array((1500, 80), density=0.1, rng=rng, format="csr")
     y = np.sign(x @ rng.normal(size=80) + rng.normal(size=1500))
-    best = LogisticRegression(C=1 / 15, fit_intercept=False, tol=1e-10).fit(x, y).coef_[0]
+    # Its default penalty is ‖w‖²/2 on the weighted sum of the losses.
+    model = LogisticRegression(fit_intercept=False, tol=1e-10)
+    best = model.fit(x, y, sample_weight=np.full(1500, 1 / 15)).coef_[0]
     result = sweep(
         logistic(x, y, 0.01), optax.sgd(10.0), seeds=1, iterations=150, batch_size="full"
     )

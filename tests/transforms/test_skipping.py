@@ -129,6 +129,6 @@ def test_a_transformer_shrugs_off_corrupted_batches():
         return transformer.loss(end, tokens[0])
 
     # With no threshold nothing is skipped, so that is plain AdamW.
-    clean = train(np.inf, False)
+    clean = float(train(np.inf, False))
     assert train(20.0, True) == pytest.approx(clean, abs=0.02)
     assert train(np.inf, True) > clean + 0.5

@@ -39,6 +39,13 @@ FUSABLE = (
 
 
 def options(traced: Traced, cost: Cost, layout: Layout, stage: str) -> dict[str, Any]:
+    chosen = _options(traced, cost, layout, stage)
+    if jax.config.values.get("jax_disable_most_optimizations"):  # The user has chosen the level.
+        chosen.pop("xla_backend_optimization_level", None)
+    return chosen
+
+
+def _options(traced: Traced, cost: Cost, layout: Layout, stage: str) -> dict[str, Any]:
     chosen: dict[str, Any] = {}
     if stage in ("begin", "start") or (stage == "draw" and not traced.group.setup.problem.has_rows):
         # LLVM takes a second to optimise each random array, and that is never won back.
