@@ -15,7 +15,7 @@ from clipax.engine.step.trees import nbytes
 
 # Tiles of lanes, as (depth, width). They are few, so that one program serves many sweeps, and the
 # first serves every small one.
-_LANES = (8, 8), (1, 48), (1, 64), (4, 16), (16, 4), (32, 2), (64, 1)
+_LANES = (10, 8), (8, 8), (1, 48), (1, 64), (4, 16), (16, 4), (32, 2), (64, 1)
 # Beyond this much state for a run, a tile of lanes falls out of the L1 cache, and then of the L2.
 _L1_BYTES, _MAX_LANE_BYTES = 1024, 4096
 # Beyond this much, the arithmetic of a step outweighs its dispatch.
@@ -56,7 +56,7 @@ def choose(traced: Traced, cost: Cost, extent: Extent) -> Layout:
     for depth, width in _LANES if cost.state_bytes <= _MAX_LANE_BYTES else ():
         layout = Layout(depth, width, lanes=True, fused=True)
         # A strip's example is spread over its lanes entry by entry.
-        spreading = nbytes(traced.pieces["feed"].out) / 32 / width
+        spreading = (nbytes(traced.pieces["feed"].out) / 32 + 3) / width
         if layout.nbytes(cost) <= extent.budget:
             costs[layout] = 1.2 + spreading if depth > 1 else 1 + (width - 48) / 160
     totals = {x: x.rounds(extent) * x.runs * each for x, each in costs.items()}

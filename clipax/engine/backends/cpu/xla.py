@@ -58,7 +58,9 @@ def _options(traced: Traced, cost: Cost, layout: Layout, stage: str) -> dict[str
     if layout.lanes:
         # LLVM otherwise keeps to 256-bit vectors on AVX-512 processors.
         chosen["xla_cpu_prefer_vector_width"] = 512
-        # At level 3 it writes short loops over the lanes out as scalar code.
+    if layout.lanes and jax.__version_info__ >= (0, 12):
+        # At level 3 it writes short loops over the lanes out as scalar code. But older releases
+        # fuse through the barriers in `lanes`, and need that level to undo it.
         chosen["xla_backend_optimization_level"] = 2
     longest = max(x.size for x in jax.tree.leaves(traced.origin.params))
     if layout.lanes or (layout.fused and longest >= 80):
