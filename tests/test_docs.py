@@ -6,6 +6,7 @@ import pytest
 
 from tests.helpers import ROOT, finish, start_script
 
+OPTIMISED = True  # The pages run sweeps of a real size.
 PAGES = [
     p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in p.read_text()
 ]
